@@ -1,0 +1,3 @@
+"""Operator-adapted wavelet decomposition for DOLFINx."""
+
+from mpi4py import MPI  # noqa: F401

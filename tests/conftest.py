@@ -1,0 +1,25 @@
+import gc
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from hypothesis import settings
+from petsc4py import PETSc
+
+# Every rank must draw the same examples, and no test may depend on the clock.
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=15)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    is_complex = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+    if item.get_closest_marker("real_only" if is_complex else "complex_only"):
+        pytest.skip("for the other scalar type")
+
+
+def pytest_runtest_teardown():
+    # Destructors of distributed objects are collective, so all ranks run them at the same point.
+    if MPI.COMM_WORLD.size > 1:
+        gc.collect()
+        MPI.COMM_WORLD.barrier()
