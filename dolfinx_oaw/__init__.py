@@ -1,3 +1,28 @@
-"""Operator-adapted wavelet decomposition for DOLFINx."""
+"""Operator-adapted wavelet decomposition and Maxwell multigrid for DOLFINx."""
 
-from mpi4py import MPI  # noqa: F401
+from dolfinx_oaw._environment import load_dolfinx as _load_dolfinx
+
+_load_dolfinx()
+
+from dolfinx_oaw._adaptivity import solve_adaptively
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy
+from dolfinx_oaw._operators import Operators
+from dolfinx_oaw._preconditioner import use_multigrid
+from dolfinx_oaw._problem import MultiscaleProblem
+from dolfinx_oaw._reduced import ReducedModel
+from dolfinx_oaw._solution import LevelReport, MultiscaleSolution
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LevelReport",
+    "MeshHierarchy",
+    "MultiscaleProblem",
+    "MultiscaleSolution",
+    "Operators",
+    "ReducedModel",
+    "SpaceHierarchy",
+    "solve_adaptively",
+    "use_multigrid",
+]

@@ -1,0 +1,146 @@
+"""Refinement where the galerkin detail is large."""
+
+import warnings
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_oaw._hierarchy.checks import check_integer
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.refinement import num_owned_cells
+from dolfinx_oaw._hierarchy.spaces import check_hierarchy
+from dolfinx_oaw._norms import cell_squares
+from dolfinx_oaw._problem import MultiscaleProblem, check_tolerance
+from dolfinx_oaw._solution import MultiscaleSolution
+
+_CreateProblem = Callable[[MeshHierarchy], MultiscaleProblem]
+
+# Each step splits the fewest cells that hold this share of the squared detail.
+_BULK = 0.6
+
+
+def _solve(hierarchy: MeshHierarchy, create_problem: _CreateProblem) -> MultiscaleSolution:
+    problem = create_problem(hierarchy)
+    if not isinstance(problem, MultiscaleProblem):
+        raise TypeError(f"create_problem must return a MultiscaleProblem, not {problem!r}.")
+    if problem._scheme_type.name != "galerkin":
+        raise ValueError("Only the details of scheme='galerkin' show where to refine. Use that.")
+    if problem.spaces[-1].mesh is not hierarchy.meshes[-1]:
+        raise ValueError("create_problem must build its forms on the hierarchy that it is given.")
+    return problem.solve()
+
+
+def _count_dofs(hierarchy: MeshHierarchy, like: fem.FunctionSpace) -> int:
+    dofmap = fem.functionspace(hierarchy.meshes[-1], like.ufl_element()).dofmap
+    return dofmap.index_map.size_global * dofmap.bs
+
+
+def _estimate(trial: MeshHierarchy, solution: MultiscaleSolution) -> np.ndarray:
+    """The last detail's squared norm on each cell below it.
+
+    The field and its derivative are weighted so that they count equally in the solution, which
+    for a wave is the norm of the stored energy.
+    """
+    V, u, detail = solution.u.function_space, solution.u, solution.details[-1]
+    derivative = {basix.ElementFamily.N1E: ufl.curl, basix.ElementFamily.RT: ufl.div}.get(
+        V.element.basix_element.family, ufl.grad
+    )
+    parts = []
+    for operator in (ufl.as_ufl, derivative):
+        whole, part = (cell_squares(ufl.inner(operator(w), operator(w)), V) for w in (u, detail))
+        parts.append((part, trial._comm.allreduce(whole.sum()), trial._comm.allreduce(part.sum())))
+    # A derivative that the solution lacks is all error, and must not drown the field.
+    squares = sum(part / max(whole, 100 * own, 1e-300) for part, whole, own in parts)
+    parents = trial._descents[-1].parents
+    return np.bincount(parents, squares, num_owned_cells(trial.meshes[-2])).astype(float)
+
+
+def _mark(comm: MPI.Comm, squares: np.ndarray, share: float) -> np.ndarray:
+    """The cells with the largest values that together hold a share of the total."""
+    wanted = share * comm.allreduce(squares.sum())
+    low, high = 0.0, comm.allreduce(squares.max(initial=0), op=MPI.MAX)
+    for _ in range(50):
+        middle = (low + high) / 2
+        if comm.allreduce(squares[squares >= middle].sum()) >= wanted:
+            low = middle
+        else:
+            high = middle
+    return np.flatnonzero(squares >= low * (1 - 1e-6))
+
+
+def _refine_within(
+    hierarchy: MeshHierarchy, squares: np.ndarray, V: fem.FunctionSpace, max_dofs: float
+) -> bool:
+    """Add a level that fits the budget, if one does. Returns whether there is room for more."""
+    best, low, high, share = None, 0.0, _BULK, _BULK
+    for _ in range(7):
+        candidate = hierarchy._copy()
+        candidate.refine(_mark(hierarchy._comm, squares, share))
+        if _count_dofs(candidate, V) <= max_dofs:
+            best, low = candidate, share
+            if share == _BULK:
+                break
+        else:
+            high = share
+        share = (low + high) / 2
+    if best is not None:
+        hierarchy._adopt(best)
+    return low == _BULK
+
+
+def solve_adaptively(
+    hierarchy: MeshHierarchy,
+    create_problem: _CreateProblem,
+    tolerance: float = 1e-2,
+    max_dofs: int | None = None,
+) -> MultiscaleSolution:
+    """Add levels to a hierarchy where the solution needs them. Collective.
+
+    Each step solves on a trial level that splits every cell, since only such a detail sees the
+    error everywhere. The trial level is kept if its detail meets the tolerance. Otherwise it is
+    replaced by one that splits the cells where that detail is large.
+
+    Args:
+        hierarchy: The meshes to start from; it gains the new levels.
+        create_problem: Builds a galerkin problem on the hierarchy that it is given.
+        tolerance: The L² norm of the last detail, relative to the solution's, at which to stop.
+        max_dofs: The most dofs of the returned solution. A trial level can have 4 times as many
+            in 2D, and 8 times in 3D. Stopping here, short of the tolerance, gives a warning.
+
+    Returns:
+        The solution on the finest mesh of ``hierarchy``.
+    """
+    check_hierarchy(hierarchy)
+    check_tolerance(tolerance)
+    if max_dofs is None and tolerance == 0:
+        raise ValueError("With tolerance=0, refinement would never end. Give max_dofs.")
+    budget = np.inf if max_dofs is None else check_integer("max_dofs", max_dofs, 1)
+    if max_dofs is not None:
+        start = _solve(hierarchy, create_problem).levels[-1].dofs
+        if start > max_dofs:
+            raise ValueError(
+                f"The hierarchy already has {start:,} dofs, above max_dofs={max_dofs}."
+            )
+    while True:
+        trial = hierarchy._copy()
+        trial.refine()
+        solution = _solve(trial, create_problem)
+        if solution._last_is_below(tolerance):
+            if solution.levels[-1].dofs <= budget:
+                hierarchy._adopt(trial)
+                return solution
+            return _solve(hierarchy, create_problem)
+        squares, V = _estimate(trial, solution), solution.u.function_space
+        del solution
+        if not _refine_within(hierarchy, squares, V, budget):
+            if tolerance > 0:
+                warnings.warn(
+                    f"Refinement stopped at max_dofs={max_dofs}, short of tolerance={tolerance}.",
+                    stacklevel=2,
+                )
+            return _solve(hierarchy, create_problem)

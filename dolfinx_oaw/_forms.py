@@ -1,0 +1,164 @@
+"""Checks of a user's forms, and their assembly on the free dofs."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh, MeshTags
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+from ufl.algorithms.analysis import extract_type
+
+from dolfinx_oaw._hierarchy.checks import check_tags
+from dolfinx_oaw._hierarchy.levels import Levels
+from dolfinx_oaw._linalg.halo import Halo
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._mpi import on_any_rank
+from dolfinx_oaw._schemes.base import Load
+
+IS_COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
+NEEDS_COMPLEX = (
+    "needs a complex PETSc build, and this one is real. In Docker, run "
+    "'source dolfinx-complex-mode'; with conda, install 'petsc=*=complex*'; with pip, use the "
+    "'wheels' extra in a new environment."
+)
+
+
+def space_of(a: ufl.Form, L: ufl.Form) -> fem.FunctionSpace:
+    """The one space of a bilinear and a linear form."""
+    for name, form in ("a", a), ("L", L):
+        if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
+            raise TypeError(
+                f"{name} must be one UFL form, not {type(form).__name__}. Compiled forms and "
+                "block systems are not supported."
+            )
+    ranks = (len(a.arguments()), len(L.arguments()))
+    if ranks == (1, 2):
+        raise ValueError("a and L are swapped: the bilinear form comes first, then the linear one.")
+    if ranks != (2, 1):
+        raise ValueError(
+            f"a must be bilinear and L linear, but they have {ranks[0]} and {ranks[1]} arguments. "
+            "For a zero source, use a Constant: UFL drops terms with a literal zero."
+        )
+    V, *others = (argument.ufl_function_space() for argument in (*a.arguments(), *L.arguments()))
+    if any(W.mesh is not V.mesh for W in others):
+        raise ValueError("a or L is on another mesh. Write both on hierarchy.meshes[-1].")
+    if any(W != V for W in others):
+        raise ValueError("The trial and test functions of a and L must come from one space.")
+    return V
+
+
+def check_scalar_type(dtype: np.dtype, what: str) -> None:
+    """Refuse data that PETSc's matrices cannot hold."""
+    if np.dtype(dtype).kind == "c" and not IS_COMPLEX:
+        raise TypeError(f"{what} is complex, which {NEEDS_COMPLEX}")
+    if dtype != PETSc.ScalarType:
+        raise TypeError(f"{what} has the type {dtype}. Create it with dolfinx.default_scalar_type.")
+
+
+def check_form(form: ufl.Form, mesh: Mesh, name: str) -> None:
+    """Refuse a form with parts from another mesh or of another scalar type. Collective."""
+    if isinstance(form, ufl.ZeroBaseForm):
+        return
+    domains = [*ufl.domain.extract_domains(form), *form.ufl_domains()]
+    if any(domain.ufl_cargo() is not mesh._cpp_object for domain in domains):
+        raise ValueError(
+            f"{name} has a coefficient, coordinate or measure on another mesh. "
+            "Create them all on hierarchy.meshes[-1]."
+        )
+    for term in (*form.coefficients(), *form.constants()):
+        check_scalar_type(term.dtype, f"A coefficient of {name}")
+    if not IS_COMPLEX and extract_type(form, ufl.classes.ComplexValue):
+        raise TypeError(f"{name} holds a complex number, which {NEEDS_COMPLEX}")
+    for integral in form.integrals():
+        _check_subdomain(integral, mesh, name)
+
+
+def _check_subdomain(integral: ufl.Integral, mesh: Mesh, name: str) -> None:
+    tags, wanted, kind = (
+        integral.subdomain_data(),
+        integral.subdomain_id(),
+        integral.integral_type(),
+    )
+    if isinstance(tags, MeshTags) and kind in ("cell", "exterior_facet", "interior_facet"):
+        dim = mesh.topology.dim - (kind != "cell")
+        check_tags(mesh, tags, dim, f"The tags of a measure in {name}")
+        for tag in wanted if isinstance(wanted, tuple) else [wanted]:
+            if not isinstance(tag, str) and not on_any_rank(mesh.comm, (tags.values == tag).any()):
+                warnings.warn(
+                    f"{name} integrates over the tag {tag}, which nothing has.", stacklevel=4
+                )
+
+
+def check_finite(levels: Levels, values: np.ndarray, name: str) -> None:
+    """Refuse NaN and infinity. Collective."""
+    with np.errstate(all="ignore"):
+        broken = not np.isfinite(values.sum())
+    if on_any_rank(levels.comm, broken):
+        raise ValueError(
+            f"{name} has NaN or infinite values. Check its coefficients and constants, and look "
+            "for a division by zero."
+        )
+
+
+def assemble_source(L: fem.Form, levels: Levels, j: int) -> np.ndarray:
+    """A linear form on the free dofs of level j. Collective."""
+    b = fem.assemble_vector(L)
+    b.scatter_reverse(la.InsertMode.add)
+    source = b.array[: len(levels.free[j])][levels.free[j]]
+    check_finite(levels, source, "The linear form L")
+    return source
+
+
+class Forms:
+    """The compiled forms and the Dirichlet conditions of a problem. Collective."""
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        bcs: Sequence[fem.DirichletBC],
+        levels: Levels,
+        **options: Any,
+    ) -> None:
+        for bc in bcs:
+            check_scalar_type(
+                np.dtype(type(bc._cpp_object).__name__.split("_")[-1]), "A boundary condition"
+            )
+        self._levels = levels
+        self._bcs = bcs
+        self._a, self._L = (fem.form(form, dtype=PETSc.ScalarType, **options) for form in (a, L))
+
+    def assemble(self) -> tuple[Matrix, Load]:
+        """The matrix on the free dofs and its right-hand side, for the present coefficients."""
+        levels = self._levels
+        dofs, free = levels.dofs[-1], levels.free[-1]
+        source = assemble_source(self._L, levels, levels.finest)
+        data = np.zeros(dofs.num_blocks * dofs.block_size, PETSc.ScalarType)
+        for bc in self._bcs:
+            bc.set(data)
+        data = data[: len(free)]
+        check_finite(levels, data, "A boundary condition")
+
+        full = self._assemble_matrix()
+        A = full.submatrix(free, free)
+        check_finite(levels, A.local.data, "The bilinear form a")
+        if on_any_rank(levels.comm, data.any()):
+            return A, Load(source, data, full)
+        return A, Load(source)
+
+    def _assemble_matrix(self) -> Matrix:
+        assembled = fem.assemble_matrix(self._a, block_mode=la.BlockMode.expanded)
+        assembled.scatter_reverse()
+        rows = self._levels.dofs[-1].partition
+        halo = Halo.of(rows.comm, assembled.index_map(1), assembled.block_size[1])
+        pointers = assembled.indptr[: rows.size + 1].astype(np.int32)
+        entries = slice(pointers[-1])
+        local = csr_array(
+            (assembled.data[entries], assembled.indices[entries], pointers),
+            shape=(rows.size, rows.size + len(halo.ghosts)),
+        )
+        return Matrix(local, rows, halo)

@@ -1,0 +1,1 @@
+"""Meshes, spaces and the maps between their levels. Knows no operator."""

@@ -1,0 +1,115 @@
+"""What a mesh and its tags must satisfy before they are refined. All checks are collective."""
+
+import os
+from contextlib import suppress
+from numbers import Integral
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import CellType, Mesh, MeshTags
+
+from dolfinx_oaw._hierarchy.refinement import num_owned_cells
+from dolfinx_oaw._mpi import on_any_rank
+
+# By dimension: the peak memory of refinement for each new cell, and the longest connectivity row.
+_BYTES_PER_CELL = {2: 300, 3: 500}
+_INDICES_PER_CELL = {2: 3, 3: 6}
+
+
+def check_integer(name: str, value: object, lowest: int, highest: float = np.inf) -> int:
+    """The value, if it is a whole number in the range. Not collective."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if not lowest <= int(value) <= highest:
+        allowed = f"at least {lowest}" if np.isinf(highest) else f"from {lowest} to {highest}"
+        raise ValueError(f"{name} must be {allowed}, not {value}.")
+    return int(value)
+
+
+def check_mesh(mesh: Mesh) -> None:
+    """Refuse a mesh that cannot be refined."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"Expected a DOLFINx Mesh or MeshData, not {type(mesh).__name__}. "
+            "For a .msh file, use dolfinx_oaw.io.read_hierarchy."
+        )
+    types = mesh.topology._cpp_object.cell_types
+    if types not in ([CellType.triangle], [CellType.tetrahedron]):
+        raise ValueError(
+            f"A mesh of {' and '.join(t.name for t in types)} cells cannot be refined into a "
+            "hierarchy. Mesh the domain with triangles or tetrahedra."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise TypeError("The mesh has single-precision coordinates. Create it with float64.")
+    dim = mesh.topology.dim
+    if mesh.topology.index_map(dim).size_global == 0:
+        raise ValueError("The mesh has no cells.")
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : dim + 1]]
+    if on_any_rank(mesh.comm, not np.isfinite(mesh.geometry.x).all()):
+        raise ValueError("The mesh has NaN or infinite coordinates. Repair or regenerate it.")
+    extents = np.linalg.svd(corners[:, 1:] - corners[:, :1], compute_uv=False)
+    if on_any_rank(mesh.comm, np.any(extents[:, -1] <= 1e-13 * extents[:, 0])):
+        raise ValueError("The mesh has degenerate cells of no volume. Repair or regenerate it.")
+
+
+def check_tags(mesh: Mesh, tags: MeshTags, dim: int, name: str) -> None:
+    """Refuse tags of another mesh or dimension."""
+    if not isinstance(tags, MeshTags):
+        raise TypeError(f"{name} must be DOLFINx MeshTags, not {type(tags).__name__}.")
+    if tags.topology is not mesh.topology._cpp_object:
+        raise ValueError(
+            f"{name} belong to another mesh. Give MeshHierarchy the tags of the mesh that it "
+            "refines, and use hierarchy.cell_tags[-1] and hierarchy.facet_tags[-1] in forms."
+        )
+    if tags.dim != dim:
+        kinds = {mesh.topology.dim: "cells", mesh.topology.dim - 1: "facets"}
+        raise ValueError(
+            f"{name} mark {kinds.get(tags.dim, 'entities')} (dimension {tags.dim}), but must mark "
+            f"{kinds[dim]} (dimension {dim}). Are the cell and facet tags swapped?"
+        )
+
+
+def check_tagged_entities(mesh: Mesh, tags: MeshTags, name: str) -> None:
+    """Refuse tags that do not give each of their entities one value."""
+    mesh.topology.create_entities(tags.dim)
+    index_map = mesh.topology.index_map(tags.dim)
+    indices = tags.indices
+    outside = (indices < 0) | (indices >= index_map.size_local + index_map.num_ghosts)
+    if on_any_rank(mesh.comm, outside.any()):
+        raise ValueError(f"{name} mark entities that the mesh does not have.")
+    order = np.argsort(indices)
+    clash = (np.diff(indices[order]) == 0) & (np.diff(tags.values[order]) != 0)
+    if on_any_rank(mesh.comm, clash.any()):
+        raise ValueError(f"{name} give one entity two values. Put each in one group only.")
+
+
+def machine_memory() -> float:
+    """The bytes that this machine, or this container, may use. Not collective."""
+    limit = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limit = min(limit, float(Path(path).read_text()))
+    return limit
+
+
+def check_size(mesh: Mesh, refinements: int) -> None:
+    """Refuse uniform refinements that memory or 32-bit indices cannot hold."""
+    comm, dim = mesh.comm, mesh.topology.dim
+    cells = num_owned_cells(mesh) * 2.0 ** min(dim * refinements, 900)
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed = machine.allreduce(cells) * _BYTES_PER_CELL[dim]
+    machine.Free()
+    total, needed = comm.allreduce(cells), comm.allreduce(needed, op=MPI.MAX)
+    available = comm.allreduce(machine_memory(), op=MPI.MIN)
+    problems = []
+    if on_any_rank(comm, cells * _INDICES_PER_CELL[dim] >= 2**31):
+        problems.append("overflow 32-bit indices")
+    if needed > available:
+        problems.append(f"need about {needed / 1e9:.3g} GB of memory, of {available / 1e9:.3g} GB")
+    if problems:
+        raise MemoryError(
+            f"The finest of so many levels would have {total:.3g} cells and "
+            f"{' and '.join(problems)}. Use fewer levels or a coarser mesh."
+        )

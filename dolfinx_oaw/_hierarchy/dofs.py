@@ -1,0 +1,102 @@
+"""The numbering and orientation of a space's dofs."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+from basix.finite_element import FiniteElement
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from scipy.sparse import coo_array, csr_array
+
+from dolfinx_oaw._hierarchy import elements, refinement
+from dolfinx_oaw._hierarchy.patterns import bits
+from dolfinx_oaw._linalg.halo import Halo
+
+
+class Dofs:
+    """The dofs of the owned cells. A *block* holds the components of a vector Lagrange node.
+
+    Attributes:
+        cells: The local blocks of each owned cell.
+        halo: The layout of the unrolled dofs.
+        orientations: Each cell's row in ``to_reference``.
+        to_reference: Matrices from a cell's global dofs to those of the reference element.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, mesh: Mesh, element: FiniteElement, V: fem.FunctionSpace | None = None
+    ) -> None:
+        self.element = element
+        num_cells = refinement.num_owned_cells(mesh)
+        if V is None and element.dim == mesh.topology.dim + 1 and element.value_size == 1:
+            # The vertices number a linear element at no cost.
+            self.cells, self.block_size = refinement.cell_entities(mesh, 0), 1
+            self.halo = Halo.of(comm, mesh.topology.index_map(0))
+        else:
+            V = V or fem.functionspace(mesh, basix.ufl.wrap_element(element))
+            self.cells, self.block_size = V.dofmap.list[:num_cells], V.dofmap.bs
+            self.halo = Halo.of(comm, V.dofmap.index_map, self.block_size)
+        self.partition = self.halo.partition
+        self.num_blocks = (self.partition.size + len(self.halo.ghosts)) // self.block_size
+
+        self.orientations = np.zeros(num_cells, np.int16)
+        self.to_reference = np.eye(element.dim)[None]
+        if V is not None and V.element.needs_dof_transformations:
+            mesh.topology.create_entity_permutations()
+            info = mesh.topology.get_cell_permutation_info()[:num_cells]
+            present = np.flatnonzero(np.bincount(info))
+            numbers = np.zeros(present.max(initial=0) + 1, np.int16)
+            numbers[present] = np.arange(len(present))
+            self.orientations = numbers[info]
+            T = np.tile(np.eye(element.dim), (len(present), 1, 1))
+            V.element.T_apply(T.reshape(-1), present.astype(np.uint32), element.dim)
+            self.to_reference = np.ascontiguousarray(T.transpose(0, 2, 1))
+
+    @cached_property
+    def from_reference(self) -> np.ndarray:
+        """The inverses of ``to_reference``."""
+        return np.linalg.inv(self.to_reference)
+
+    @cached_property
+    def homes(self) -> np.ndarray:
+        """For each owned block, a place in the flattened ``cells``; one cell for each entity."""
+        places = np.zeros(self.num_blocks, np.int32)
+        places[self.cells.ravel()] = np.arange(self.cells.size, dtype=np.int32)
+        return places[: self.partition.size // self.block_size]
+
+    def unroll(self, blocks: np.ndarray) -> np.ndarray:
+        """The dofs of some blocks, along a new last axis."""
+        return blocks[..., None] * self.block_size + np.arange(self.block_size)
+
+    def entity_labels(self, cells: np.ndarray, supports: np.ndarray) -> np.ndarray:
+        """Numbers, the same on every rank, for entities of cells; −1 for those with no dofs."""
+        numbers = self.halo.global_indices()[:: self.block_size]
+        labels = np.full(len(cells), -1)
+        for _, _, vertices, dofs in elements.entities(self.element):
+            chosen = supports == bits(vertices)
+            labels[chosen] = numbers[self.cells[cells[chosen]][:, dofs]].min(axis=1)
+        return labels
+
+    def stars(self) -> csr_array | None:
+        """Patches for the smoother, as rows over the owned dofs; none at lowest order.
+
+        A patch holds one component of the dofs around a vertex (Lagrange), an edge (N1curl) or a
+        facet (Raviart-Thomas).
+        """
+        if self.element.degree == 1:
+            return None
+        everything = list(elements.entities(self.element))
+        rows, columns = [], []
+        for dim, _, centre, centre_dofs in everything:
+            if dim == everything[0][0]:
+                around = [d for _, _, v, dofs in everything if set(centre) <= set(v) for d in dofs]
+                rows.append(np.repeat(self.cells[:, centre_dofs].min(axis=1), len(around)))
+                columns.append(self.cells[:, around].ravel())
+        i, j = (self.unroll(np.concatenate(blocks)).ravel() for blocks in (rows, columns))
+        size = self.num_blocks * self.block_size
+        patches = coo_array((np.ones(len(i), bool), (i, j)), shape=(size, size)).tocsr()
+        return patches[:, : self.partition.size]

@@ -1,0 +1,147 @@
+"""The spaces of all levels with their transfers, each built once and on demand."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_oaw._hierarchy import elements, transfers
+from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.local_kernel import create_local_kernel
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.regions import find_regions
+from dolfinx_oaw._linalg.halo import Partition
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.subspaces import Region, Subspaces
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _remembered(method: _Method) -> _Method:
+    """Cache on the instance; ``functools.cache`` would keep every instance alive."""
+
+    @wraps(method)
+    def lookup(self: "Levels", *arguments: object) -> object:
+        key = (method.__name__, *arguments)
+        if key not in self._cache:
+            self._cache[key] = method(self, *arguments)
+        return self._cache[key]
+
+    return cast(_Method, lookup)
+
+
+class Levels:
+    """Matrices act on free dofs unless their name says "full". All methods are collective.
+
+    Attributes:
+        finest: The number of the finest level.
+        free: For each level, the mask of the owned dofs that no Dirichlet condition fixes.
+        partitions: For each level, the layout of the free dofs.
+    """
+
+    def __init__(self, hierarchy: MeshHierarchy, V: fem.FunctionSpace, fixed: np.ndarray) -> None:
+        self.hierarchy = hierarchy._copy()
+        self.comm = hierarchy._comm
+        self.finest = len(hierarchy) - 1
+        self.spaces = [fem.functionspace(m, V.ufl_element()) for m in hierarchy.meshes[:-1]] + [V]
+        self.dofs = [Dofs(self.comm, W.mesh, W.element.basix_element, W) for W in self.spaces]
+        self._cache: dict[tuple, object] = {}
+        self.free = [np.ones(self.dofs[-1].partition.size, bool)]
+        self.free[0][fixed] = False
+        for j in reversed(range(self.finest)):
+            self.free.insert(0, ~self.full_prolongation(j).touched_by(~self.free[0]))
+        self.partitions = [Partition(self.comm, int(mask.sum())) for mask in self.free]
+
+    def _step(self, j: int) -> tuple:
+        return self.dofs[j], self.dofs[j + 1], self.hierarchy._descents[j]
+
+    @_remembered
+    def full_prolongation(self, j: int) -> Matrix:
+        """P, from level j to j + 1."""
+        return transfers.create_prolongation(*self._step(j))
+
+    @_remembered
+    def full_interpolation(self, j: int) -> Matrix:
+        """R, from level j + 1 to j."""
+        return transfers.create_interpolation(*self._step(j))
+
+    @_remembered
+    def full_data_interpolation(self, j: int) -> Matrix:
+        """R as ``Function.interpolate`` would give it, for Dirichlet data: nodal for Lagrange."""
+        if self.dofs[j].element.value_size > 1:
+            return self.full_interpolation(j)
+        return transfers.create_interpolation(*self._step(j), nodal=True)
+
+    @_remembered
+    def prolongation(self, j: int, target: int) -> Matrix:
+        """P, from level j to a finer one."""
+        if target > j + 1:
+            return self.prolongation(target - 1, target) @ self.prolongation(j, target - 1)
+        return self.full_prolongation(j).submatrix(self.free[j + 1], self.free[j])
+
+    @_remembered
+    def restriction(self, j: int, scheme: str) -> Matrix:
+        """C̃, from level j + 1 to j: R in the interpolation scheme, and otherwise Pᵀ."""
+        if scheme == "interpolation":
+            return self.full_interpolation(j).submatrix(self.free[j], self.free[j + 1])
+        return self.prolongation(j, j + 1).transposed()
+
+    @_remembered
+    def kernel(self, j: int, scheme: str) -> Matrix:
+        """W̃, whose rows span the kernel of the scheme's C̃."""
+        coarse, fine = transfers.entity_labels(*self._step(j))
+        C = self.restriction(j, scheme)
+        return create_local_kernel(C, coarse[self.free[j]], fine[self.free[j + 1]])
+
+    @_remembered
+    def subspaces(self, j: int) -> Subspaces:
+        """What the smoother of level j relaxes: within its region, if it has one."""
+        region = self.region(j)
+        active = self.free[j].copy()
+        if region is not None:
+            active[active] = region.dofs
+        dofs = self.dofs[j]
+        potential = elements.potential_element(dofs.element)
+        if potential is None:
+            return Subspaces.within(active, dofs.stars())
+        potentials = Dofs(self.comm, self.spaces[j].mesh, potential)
+        D = transfers.create_derivative(dofs, potentials)
+        return Subspaces.within(active, dofs.stars(), D, potentials.stars())
+
+    def region(self, j: int) -> Region | None:
+        """The part of level j that a run of local refinements changes; none if that is most."""
+        return self._regions().get(j)
+
+    @_remembered
+    def region_prolongation(self, j: int) -> Matrix:
+        """P between the regions of levels j and j + 1 of one run."""
+        regions = self._regions()
+        return self.prolongation(j, j + 1).submatrix(regions[j + 1].dofs, regions[j].dofs)
+
+    @_remembered
+    def _regions(self) -> dict[int, Region]:
+        found = find_regions(self.hierarchy, self.dofs)
+        return {j: Region(start, mask[self.free[j]]) for j, (start, mask) in found.items()}
+
+    def embed(self, j: int, x: np.ndarray) -> np.ndarray:
+        """A vector of free dofs on all owned dofs. Not collective."""
+        full = self.dofs[j].partition.zeros()
+        full[self.free[j]] = x
+        return full
+
+    def to_finest(self, j: int, full: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Prolong a vector of all owned dofs."""
+        for i in range(j, self.finest):
+            full = self.full_prolongation(i).apply(full, out if i == self.finest - 1 else None)
+        if out is not None and j == self.finest:
+            out[:] = full
+        return full
+
+    def create_function(self, j: int, full: np.ndarray, name: str) -> fem.Function:
+        """A vector of all owned dofs of level j, as a function on the finest space."""
+        function = fem.Function(self.spaces[-1], name=name)
+        self.to_finest(j, full, function.x.array[: len(self.free[-1])])
+        function.x.scatter_forward()
+        return function

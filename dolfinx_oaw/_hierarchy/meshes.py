@@ -1,0 +1,160 @@
+"""Nested meshes with their tags."""
+
+import copy
+from numbers import Integral
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx.io.gmsh import MeshData
+from dolfinx.mesh import Mesh, MeshTags
+
+from dolfinx_oaw._hierarchy import checks, refinement
+from dolfinx_oaw._hierarchy.patterns import Descent
+from dolfinx_oaw._mpi import on_any_rank, shared_errors
+
+
+class MeshHierarchy:
+    """Nested meshes of triangles or tetrahedra, from coarse to fine.
+
+    Every level keeps the curvature, tags, ghost mode and partition of the coarse mesh. All
+    methods are collective.
+
+    Args:
+        mesh: The coarsest mesh, or the ``MeshData`` of ``dolfinx.io.gmsh``, which also brings
+            tags and group names.
+        num_levels: The number of meshes, the coarsest included.
+        cell_tags: Cell tags of the coarsest mesh.
+        facet_tags: Facet tags of the coarsest mesh.
+
+    Attributes:
+        meshes: The mesh of each level.
+        cell_tags: The cell tags of each level; each is ``None`` if none were given.
+        facet_tags: The facet tags of each level, likewise.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh | MeshData,
+        num_levels: int,
+        cell_tags: MeshTags | None = None,
+        facet_tags: MeshTags | None = None,
+    ) -> None:
+        # Group numbers by dimension and name.
+        self._names: dict[tuple[int, str], int] = {}
+        if isinstance(mesh, MeshData):
+            cell_tags = mesh.cell_tags if cell_tags is None else cell_tags
+            facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
+            self._names = {(g.dim, name): g.tag for name, g in mesh.physical_groups.items() if name}
+            mesh = mesh.mesh
+        checks.check_mesh(mesh)
+        checks.check_integer("num_levels", num_levels, 1)
+        dim = mesh.topology.dim
+        for tags, tag_dim, name in (
+            (cell_tags, dim, "cell_tags"),
+            (facet_tags, dim - 1, "facet_tags"),
+        ):
+            if tags is not None:
+                checks.check_tags(mesh, tags, tag_dim, name)
+                checks.check_tagged_entities(mesh, tags, name)
+        checks.check_size(mesh, num_levels - 1)
+
+        self.meshes: list[Mesh] = [mesh]
+        self.cell_tags: list[MeshTags | None] = [cell_tags]
+        self.facet_tags: list[MeshTags | None] = [facet_tags]
+        self._comm = mesh.comm
+        self._descents: list[Descent] = []
+        self._straight = refinement.straighten(mesh)
+        for _ in range(num_levels - 1):
+            self.refine()
+
+    def __len__(self) -> int:
+        """The number of levels."""
+        return len(self.meshes)
+
+    def __str__(self) -> str:
+        """A table of the levels. Not collective."""
+        counts = (m.topology.index_map(m.topology.dim).size_global for m in self.meshes)
+        return "\n".join(["level        cells", *(f"{j:5} {n:12,}" for j, n in enumerate(counts))])
+
+    def refine(self, cells: npt.ArrayLike | None = None) -> None:
+        """Append a level.
+
+        Args:
+            cells: Local indices of the finest mesh's cells to split; by default all. Neighbours
+                are split as far as a conforming mesh needs.
+        """
+        coarse = self.meshes[-1]
+        if cells is None:
+            checks.check_size(coarse, 1)
+        marked = None if cells is None else self._checked_cells(cells)
+        straight, descent = refinement.split(self._straight, marked)
+        fine = refinement.curve(straight, coarse, descent)
+        cell_tags, facet_tags = (
+            None if t is None else refinement.inherit_tags(t, coarse, fine, descent, self._comm)
+            for t in (self.cell_tags[-1], self.facet_tags[-1])
+        )
+        self._straight = straight
+        self._descents.append(descent)
+        self.meshes.append(fine)
+        self.cell_tags.append(cell_tags)
+        self.facet_tags.append(facet_tags)
+
+    def cell_group(self, group: str | int) -> int:
+        """The tag of a group of cells, given by name (in any letter case) or number."""
+        return self._group(group, self.cell_tags[0], "cell")
+
+    def facet_group(self, group: str | int) -> int:
+        """The tag of a group of facets, given by name (in any letter case) or number."""
+        return self._group(group, self.facet_tags[0], "facet")
+
+    def _group(self, group: str | int, tags: MeshTags | None, kind: str) -> int:
+        if not isinstance(group, str | Integral):
+            raise TypeError(f"A group is a name or a number, not {group!r}.")
+        if tags is None:
+            raise ValueError(
+                f"Unknown {kind} group {group!r}: the mesh has no {kind} groups. Define physical "
+                f"groups in gmsh, or give MeshHierarchy the {kind}_tags."
+            )
+        present = set().union(*self._comm.allgather(np.unique(tags.values).tolist()))
+        names = {name: tag for (dim, name), tag in self._names.items() if dim == tags.dim}
+        if not isinstance(group, str):
+            found = {int(group)}
+        elif group in names:
+            found = {names[group]}
+        else:
+            found = {tag for name, tag in names.items() if _plain(name) == _plain(group)}
+        if len(found) == 1 and found <= present:
+            return found.pop()
+        labels = {tag: f"{tag} ({name!r})" for name, tag in names.items()}
+        known = ", ".join(labels.get(tag, str(tag)) for tag in sorted(present))
+        problem = "Ambiguous" if len(found) > 1 else "Unknown"
+        raise ValueError(f"{problem} {kind} group {group!r}. The {kind} groups are: {known}.")
+
+    def _checked_cells(self, cells: npt.ArrayLike) -> np.ndarray:
+        topology = self.meshes[-1].topology
+        index_map = topology.index_map(topology.dim)
+        count = index_map.size_local + index_map.num_ghosts
+        with shared_errors(self._comm):
+            indices = np.asarray(cells).ravel()
+            if indices.size and indices.dtype.kind not in "iu":
+                raise TypeError("cells must be integer indices. For a mask, use np.flatnonzero.")
+            if np.any((indices < 0) | (indices >= count)):
+                raise ValueError(f"cells must be local to the finest mesh: from 0 to {count - 1}.")
+        if not on_any_rank(self._comm, indices.size):
+            raise ValueError("No cell is marked on any rank. To split all, call refine().")
+        return np.unique(indices).astype(np.int32)
+
+    def _copy(self) -> "MeshHierarchy":
+        """A hierarchy of the same meshes that can grow without changing this one."""
+        twin = copy.copy(self)
+        for name in ("meshes", "cell_tags", "facet_tags", "_descents"):
+            setattr(twin, name, list(getattr(self, name)))
+        return twin
+
+    def _adopt(self, twin: "MeshHierarchy") -> None:
+        """Take over the levels that a copy has added."""
+        vars(self).update(vars(twin._copy()))
+
+
+def _plain(name: str) -> str:
+    return " ".join(name.casefold().split())

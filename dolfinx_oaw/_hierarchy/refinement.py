@@ -1,0 +1,132 @@
+"""One step of DOLFINx refinement, with parents, curvature and tags."""
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.mesh import Mesh, MeshTags
+
+from dolfinx_oaw._hierarchy.patterns import Descent, bits, find_descent
+from dolfinx_oaw._linalg.halo import Halo
+from dolfinx_oaw._mpi import on_any_rank
+
+
+def num_owned_cells(domain: Mesh) -> int:
+    """The number of cells that this rank owns."""
+    return domain.topology.index_map(domain.topology.dim).size_local
+
+
+def cell_entities(domain: Mesh, dim: int) -> np.ndarray:
+    """The entities of each owned cell, in Basix's order. Collective."""
+    topology = domain.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    count = len(basix.topology(domain.basix_cell())[dim])
+    entities = topology.connectivity(topology.dim, dim).array.reshape(-1, count)
+    return entities[: num_owned_cells(domain)]
+
+
+def coordinate_basis(domain: Mesh) -> basix.finite_element.FiniteElement:
+    """The scalar element of a mesh's geometry."""
+    cmap = domain.geometry.cmaps[0]
+    variant = basix.LagrangeVariant(cmap.variant)
+    return basix.create_element(basix.ElementFamily.P, domain.basix_cell(), cmap.degree, variant)
+
+
+def _with_geometry(
+    domain: Mesh, basis: basix.finite_element.FiniteElement, cell_points: np.ndarray
+) -> Mesh:
+    """The same topology with other coordinates, given at each owned cell's nodes."""
+    gdim = domain.geometry.dim
+    element = basix.ufl.wrap_element(basis)
+    dofmap = fem.functionspace(domain, element).dofmap
+    halo = Halo.of(domain.comm, dofmap.index_map)
+    numbers = halo.global_indices()
+    x = np.zeros((len(numbers), 3))
+    x[dofmap.list[: len(cell_points)]] = cell_points
+    x = np.column_stack([halo.extend(x[: halo.partition.size, k]) for k in range(gdim)])
+    cmap = fem.coordinate_element(basis)
+    geometry = mesh.create_geometry(dofmap.index_map, dofmap.list, cmap, x, numbers)
+    compiled = type(domain._cpp_object)(
+        domain.comm, domain.topology._cpp_object, geometry._cpp_object
+    )
+    return Mesh(compiled, ufl.Mesh(basix.ufl.blocked_element(element, shape=(gdim,))))
+
+
+def straighten(domain: Mesh) -> Mesh:
+    """A mesh with the same vertices and straight sides: DOLFINx can only refine those."""
+    if domain.geometry.cmaps[0].degree == 1:
+        return domain
+    corners = domain.geometry.dofmaps[0][: num_owned_cells(domain), : domain.topology.dim + 1]
+    linear = basix.create_element(basix.ElementFamily.P, domain.basix_cell(), 1)
+    return _with_geometry(domain, linear, domain.geometry.x[corners])
+
+
+def curve(fine: Mesh, coarse: Mesh, descent: Descent) -> Mesh:
+    """Give straight-sided children the shape of their parents."""
+    basis = coordinate_basis(coarse)
+    if basis.degree == 1:
+        return fine
+    points = descent.to_parent(basis.points)
+    weights = basis.tabulate(0, points.reshape(-1, points.shape[2]))
+    weights = weights.reshape(len(points), basis.dim, basis.dim)
+    cell_points = coarse.geometry.x[coarse.geometry.dofmaps[0][descent.parents]]
+    for pattern, weight in enumerate(weights):
+        cells = descent.patterns == pattern
+        cell_points[cells] = weight @ cell_points[cells]
+    return _with_geometry(fine, basis, cell_points)
+
+
+def split(coarse: Mesh, cells: np.ndarray | None) -> tuple[Mesh, Descent]:
+    """Refine some cells of a straight-sided mesh, or all. Children stay on their parent's rank."""
+    topology, dim = coarse.topology, coarse.topology.dim
+    topology.create_entities(1)
+    edges = None
+    if cells is not None:
+        topology.create_connectivity(dim, 1)
+        edges = mesh.compute_incident_entities(topology, cells, dim, 1)
+    if on_any_rank(coarse.comm, topology.index_map(dim).num_ghosts):
+        fine, parents, _ = mesh.refine(coarse, edges)
+    else:
+        fine, parents, _ = mesh.refine(coarse, edges, partitioner=None)
+    # The parents are listed in the order that the cells had before DOLFINx renumbered them.
+    first, last = fine.topology.index_map(dim).local_range
+    parents = parents[fine.topology.original_cell_index[: last - first] - first]
+    fine_cells, coarse_cells = ((m.geometry.x, m.geometry.dofmaps[0]) for m in (fine, coarse))
+    return fine, find_descent(fine_cells, coarse_cells, parents)
+
+
+def inherit_tags(
+    tags: MeshTags, coarse: Mesh, fine: Mesh, descent: Descent, comm: MPI.Comm
+) -> MeshTags:
+    """Carry cell or facet tags to the finer mesh, ghosts included.
+
+    DOLFINx's ``transfer_meshtag`` fails on ghosted meshes.
+    """
+    dim = tags.dim
+    coarse_entities, fine_entities = cell_entities(coarse, dim), cell_entities(fine, dim)
+    coarse_halo, fine_halo = (Halo.of(comm, m.topology.index_map(dim)) for m in (coarse, fine))
+
+    values = np.full(len(coarse_halo.global_indices()), -np.inf)
+    values[tags.indices] = tags.values
+    values = coarse_halo.extend(coarse_halo.maximum(values))
+
+    inherited = np.full(len(fine_halo.global_indices()), -np.inf)
+    entities = basix.topology(fine.basix_cell())[dim]
+    entity_of = np.full(16, -1, np.int8)
+    entity_of[[bits(vertices) for vertices in entities]] = np.arange(len(entities))
+    for k, vertices in enumerate(entities):
+        holder = entity_of[descent.support(vertices)][descent.patterns]
+        cells = np.flatnonzero(holder >= 0)
+        source = coarse_entities[descent.parents[cells], holder[cells]]
+        inherited[fine_entities[cells, k]] = values[source]
+    inherited = fine_halo.extend(fine_halo.maximum(inherited))
+
+    tagged = np.flatnonzero(np.isfinite(inherited)).astype(np.int32)
+    fine.topology.create_connectivity(dim, fine.topology.dim)
+    result = mesh.meshtags(fine, dim, tagged, inherited[tagged].astype(tags.values.dtype))
+    result.name = tags.name
+    return result

@@ -1,0 +1,50 @@
+"""Runs of locally refined levels, which multigrid treats as one level and a small region."""
+
+import numpy as np
+
+from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.refinement import cell_entities, num_owned_cells
+from dolfinx_oaw._linalg.halo import Halo
+
+
+def _find_run(hierarchy: MeshHierarchy, start: int) -> tuple[int, np.ndarray]:
+    """The last level of the run above ``start``, and the cells of ``start`` that it splits.
+
+    A run ends before its changed cells, on all its levels together, outnumber the cells below it.
+    """
+    comm, size = hierarchy._comm, num_owned_cells(hierarchy.meshes[start])
+    budget = comm.allreduce(size)
+    ancestors, changed = np.arange(size, dtype=np.int32), np.zeros(size, bool)
+    for end in range(start, len(hierarchy) - 1):
+        if comm.allreduce(num_owned_cells(hierarchy.meshes[end + 1])) > 2 * budget:
+            return end, changed
+        ancestors = ancestors[hierarchy._descents[end].parents]
+        children = np.bincount(ancestors, minlength=size)
+        if (end + 1 - start) * comm.allreduce(int(children[children > 1].sum())) > budget:
+            return end, changed
+        changed = children > 1
+    return len(hierarchy) - 1, changed
+
+
+def find_regions(hierarchy: MeshHierarchy, dofs: list[Dofs]) -> dict[int, tuple[int, np.ndarray]]:
+    """For each level in a run: the level below the run, and a mask of owned dofs. Collective."""
+    regions = {}
+    start = 0
+    while start < len(hierarchy) - 1:
+        end, cells = _find_run(hierarchy, start)
+        if end > start:
+            # One more layer of cells holds the gradients of all changed vertices.
+            mesh = hierarchy.meshes[start]
+            vertices = cell_entities(mesh, 0)
+            halo = Halo.of(hierarchy._comm, mesh.topology.index_map(0))
+            touched = np.zeros(len(halo.global_indices()), bool)
+            touched[vertices[cells]] = True
+            cells = halo.extend(halo.maximum(touched))[vertices].any(axis=1)
+        for j in range(start + 1, end + 1):
+            cells = cells[hierarchy._descents[j - 1].parents]
+            mask = np.zeros(dofs[j].num_blocks * dofs[j].block_size, bool)
+            mask[dofs[j].unroll(dofs[j].cells[cells])] = True
+            regions[j] = (start, dofs[j].halo.maximum(mask))
+        start = max(end, start + 1)
+    return regions

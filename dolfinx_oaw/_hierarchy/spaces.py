@@ -1,0 +1,140 @@
+"""The public view of the nested spaces."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_oaw._hierarchy.checks import check_integer
+from dolfinx_oaw._hierarchy.elements import check_space
+from dolfinx_oaw._hierarchy.givens import create_givens_kernel
+from dolfinx_oaw._hierarchy.levels import Levels
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._linalg.halo import Halo, Partition
+from dolfinx_oaw._linalg.matrix import Matrix
+
+
+def check_level(j: int, count: int) -> int:
+    """The level j among ``count``, where negative numbers count from the end."""
+    if count == 0:
+        raise ValueError(f"Unknown level {j}: one level has no transfers or details. Refine it.")
+    check_integer("The level", j, -count if isinstance(j, int) and j < 0 else 0, count - 1)
+    return int(j) % count
+
+
+def check_hierarchy(hierarchy: MeshHierarchy) -> None:
+    """Refuse anything but a mesh hierarchy."""
+    if not isinstance(hierarchy, MeshHierarchy):
+        raise TypeError(f"Expected a MeshHierarchy, not {type(hierarchy).__name__}.")
+
+
+def check_finest_space(hierarchy: MeshHierarchy, V: fem.FunctionSpace) -> None:
+    """Refuse anything but a space on the finest mesh."""
+    check_hierarchy(hierarchy)
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"Expected a DOLFINx FunctionSpace, not {type(V).__name__}.")
+    if V.mesh is not hierarchy.meshes[-1]:
+        raise ValueError(
+            "The function space is on another mesh than the finest. "
+            "Create spaces and forms on hierarchy.meshes[-1]."
+        )
+
+
+def _fixed_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+    fixed = [np.empty(0, np.int32)]
+    for bc in bcs:
+        if not isinstance(bc, fem.DirichletBC):
+            raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
+        if not V._cpp_object.contains(bc.function_space):
+            raise ValueError(
+                "A boundary condition is on another space or mesh than the unknown. "
+                "Create it on the forms' own function space."
+            )
+        dofs, owned = bc.dof_indices()
+        fixed.append(dofs[:owned])
+    return np.concatenate(fixed)
+
+
+class SpaceHierarchy:
+    """One element on every level of a mesh hierarchy, with exact transfers.
+
+    Level 0 is the coarsest. The matrices are new copies, which the caller may change. Creation and
+    the methods that return matrices are collective.
+
+    Args:
+        hierarchy: The meshes. Levels that it gains later are not seen.
+        V: A Lagrange, N1curl or Raviart-Thomas space on the finest mesh.
+        bcs: Dirichlet conditions on ``V``. A coarse dof is constrained when its prolongation
+            touches a constrained fine dof.
+    """
+
+    def __init__(
+        self,
+        hierarchy: MeshHierarchy,
+        V: fem.FunctionSpace,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+    ) -> None:
+        check_finest_space(hierarchy, V)
+        check_space(V)
+        self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or [])
+        self._levels = Levels(hierarchy, V, _fixed_dofs(V, self._bcs))
+
+    def __len__(self) -> int:
+        """The number of levels."""
+        return len(self._levels.spaces)
+
+    def __getitem__(self, j: int) -> fem.FunctionSpace:
+        """The space of level j."""
+        return self._levels.spaces[check_level(j, len(self))]
+
+    def __iter__(self) -> Iterator[fem.FunctionSpace]:
+        """The spaces from coarse to fine."""
+        return iter(self._levels.spaces)
+
+    def free_dofs(self, j: int) -> np.ndarray:
+        """This rank's unconstrained dofs of level j, as indices into ``Function.x.array``.
+
+        Vectors and matrices "on free dofs" list them in this order, rank after rank.
+        """
+        return np.flatnonzero(self._levels.free[check_level(j, len(self))]).astype(np.int32)
+
+    def prolongation(self, j: int) -> PETSc.Mat:
+        """P, the exact embedding of level j in level j + 1, on all dofs."""
+        return self._levels.full_prolongation(check_level(j, len(self) - 1)).to_petsc()
+
+    def interpolation(self, j: int) -> PETSc.Mat:
+        """R, from level j + 1 to level j, on all dofs. R P = I.
+
+        It keeps the coarse moments on vertices, edges, faces and cells, so it commutes with the
+        gradient at every degree.
+        """
+        return self._levels.full_interpolation(check_level(j, len(self) - 1)).to_petsc()
+
+    def refinement_matrix(self, j: int) -> PETSc.Mat:
+        """The paper's C̃ = Pᵀ (eq. 15), from level j + 1 to level j, on free dofs."""
+        return self._levels.restriction(check_level(j, len(self) - 1), "moment").to_petsc()
+
+    def kernel_matrix(
+        self, j: int, *, method: str = "local", threshold: float = 1e-10
+    ) -> PETSc.Mat:
+        """The paper's W̃ (eq. 16): its rows span the kernel of C̃, on the free dofs of level j + 1.
+
+        Args:
+            j: The coarser of the two levels.
+            method: ``"local"`` is exact and has a few entries a row. ``"givens"`` is the
+                orthonormal kernel of the paper's section IV-B, on one rank only.
+            threshold: For ``"givens"``, the size below which entries are dropped.
+        """
+        j, levels = check_level(j, len(self) - 1), self._levels
+        if method == "local":
+            return levels.kernel(j, "moment").to_petsc()
+        if method != "givens":
+            raise ValueError(f"Unknown kernel method {method!r}. Use 'local' or 'givens'.")
+        if levels.comm.size > 1:
+            raise ValueError("The Givens kernel is serial. Run on one rank, or use method='local'.")
+        if not 0 <= threshold <= 1e-2:
+            raise ValueError(f"threshold must be from 0 to 0.01, not {threshold}.")
+        P = levels.prolongation(j, j + 1)
+        W = create_givens_kernel(P.local, max(threshold, 1e-15))
+        return Matrix(W, Partition(levels.comm, W.shape[0]), Halo(P.rows, np.empty(0))).to_petsc()

@@ -1,0 +1,1 @@
+"""Distributed sparse matrices with compiled kernels, and their bridge to PETSc."""

@@ -1,0 +1,122 @@
+"""Compiled loops over the rows of one rank.
+
+A matrix is the tuple ``(pointers, columns, values)`` with unsigned indices, which spares Numba's
+test for negative ones. A column past the end of a vector refers to its array of ghost values.
+"""
+
+import numpy as np
+from numba import njit
+
+CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+# No "nnan": a NaN must survive to the residual check.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+compiled = njit(cache=True, **_OPTIONS)
+inlined = njit(inline="always", **_OPTIONS)
+
+
+@inlined
+def _times(a: complex, x: complex) -> complex:
+    return a * x
+
+
+@inlined
+def row_product(A: CSR, i: int, x: np.ndarray, ghosts: np.ndarray) -> complex:
+    """Entry i of A x."""
+    pointers, columns, values = A
+    owned = np.uint64(len(x))
+    total = x.dtype.type(0)
+    for k in range(pointers[i], pointers[i + np.uint32(1)]):
+        j = columns[k]
+        total += _times(values[k], x[j] if j < owned else ghosts[j - owned])
+    return total
+
+
+@inlined
+def _add_row(A: CSR, i: int, factor: complex, y: np.ndarray, ghosts: np.ndarray) -> None:
+    pointers, columns, values = A
+    owned = np.uint64(len(y))
+    for k in range(pointers[i], pointers[i + np.uint32(1)]):
+        j = columns[k]
+        if j < owned:
+            y[j] += _times(values[k], factor)
+        else:
+            ghosts[j - owned] += _times(values[k], factor)
+
+
+@compiled
+def multiply(A: CSR, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray, add: bool) -> None:
+    """y = A x, or y += A x."""
+    for i in range(np.uint64(len(y))):
+        product = row_product(A, i, x, ghosts)
+        y[i] = y[i] + product if add else product
+
+
+@compiled
+def add_transposed(A: CSR, x: np.ndarray, y: np.ndarray, y_ghosts: np.ndarray) -> None:
+    """y += Aᵀ x."""
+    for i in range(np.uint64(len(x))):
+        _add_row(A, i, x[i], y, y_ghosts)
+
+
+@compiled
+def add_restricted_residual(
+    P: CSR,
+    A: CSR,
+    b: np.ndarray,
+    x: np.ndarray,
+    x_ghosts: np.ndarray,
+    y: np.ndarray,
+    y_ghosts: np.ndarray,
+) -> None:
+    """y += Pᵀ (b − A x), with no vector for the residual."""
+    for i in range(np.uint64(len(b))):
+        _add_row(P, i, b[i] - row_product(A, i, x, x_ghosts), y, y_ghosts)
+
+
+@compiled
+def select(A: CSR, rows: np.ndarray, new_columns: np.ndarray, out: CSR) -> None:
+    """Copy some rows, renumbering the columns and dropping those that map to −1."""
+    pointers, columns, values = A
+    size = np.uint64(0)
+    out[0][0] = 0
+    for n, i in enumerate(rows):
+        for k in range(pointers[i], pointers[i + 1]):
+            j = new_columns[columns[k]]
+            if j >= 0:
+                out[1][size] = j
+                out[2][size] = values[k]
+                size += np.uint64(1)
+        out[0][n + 1] = size
+
+
+@compiled
+def triple_product(L: CSR, A: CSR, R: CSR, width: int, out: CSR) -> bool:
+    """out = L A R, which has ``width`` columns. False if ``out`` is too short."""
+    pointers, columns, values = out
+    seen_in = np.full(width, -1, np.int32)
+    totals = np.zeros(width, values.dtype)
+    size = np.uint64(0)
+    one = np.uint32(1)
+    pointers[0] = 0
+    for row in range(len(pointers) - 1):
+        first = size
+        for p in range(L[0][row], L[0][row + 1]):
+            i = L[1][p]
+            for q in range(A[0][i], A[0][i + one]):
+                k = A[1][q]
+                factor = _times(L[2][p], A[2][q])
+                for r in range(R[0][k], R[0][k + one]):
+                    j = R[1][r]
+                    totals[j] += _times(R[2][r], factor)
+                    if seen_in[j] != row:
+                        if size == len(columns):
+                            return False
+                        seen_in[j] = row
+                        columns[size] = j
+                        size += one
+        for s in range(first, size):
+            values[s] = totals[columns[s]]
+            totals[columns[s]] = 0
+        pointers[row + 1] = size
+    return True

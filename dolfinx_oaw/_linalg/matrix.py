@@ -1,0 +1,245 @@
+"""A row-distributed sparse matrix that compiled kernels can read.
+
+PETSc's own matrices hide their arrays from Python and store real transfers as complex numbers,
+and its submatrix and triple products take several times as long as the kernels here.
+"""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import coo_array, csr_array, vstack
+
+from dolfinx_oaw._linalg import kernels
+from dolfinx_oaw._linalg.halo import Halo, Partition
+
+# Entries of a transfer are of order one or exactly zero, so anything below this is round-off.
+ROUND_OFF = 1e-13
+
+
+def arrays(local: csr_array) -> kernels.CSR:
+    """A SciPy matrix as the kernels take it."""
+    pointers, columns = (np.asarray(a, np.int32) for a in (local.indptr, local.indices))
+    return pointers.view(np.uint32), columns.view(np.uint32), local.data
+
+
+def allocate(num_rows: int, capacity: int, dtype: np.dtype | type) -> kernels.CSR:
+    """Room for a kernel's result. Pages that it leaves unwritten cost no memory."""
+    if capacity >= 2**31:
+        raise MemoryError("A matrix overflows 32-bit indices on one rank. Use more ranks.")
+    return (
+        np.empty(num_rows + 1, np.uint32),
+        np.empty(capacity, np.uint32),
+        np.empty(capacity, dtype),
+    )
+
+
+def finish(out: kernels.CSR, num_columns: int) -> csr_array:
+    """The filled part of what ``allocate`` gave."""
+    pointers, columns, values = out
+    for array in (columns, values):
+        array.resize(int(pointers[-1]), refcheck=False)
+    shape = (len(pointers) - 1, num_columns)
+    return csr_array((values, columns.view(np.int32), pointers.view(np.int32)), shape=shape)
+
+
+def _localise(
+    indices: np.ndarray, partition: Partition, ghosts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Local numbers of global indices, and the ghosts with any new ones appended."""
+    local = indices - partition.start
+    foreign = (local < 0) | (local >= partition.size)
+    ghosts = np.concatenate([ghosts, np.setdiff1d(indices[foreign], ghosts)])
+    order = np.argsort(ghosts)
+    local[foreign] = partition.size + order[np.searchsorted(ghosts, indices[foreign], sorter=order)]
+    return local.astype(np.int32), ghosts
+
+
+def _deliver(rows: Partition, i: np.ndarray, j: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
+    """Send each entry to the rank that owns its row."""
+    if rows.comm.size == 1:
+        return [i, j, v]
+    owners = rows.owners(i)
+    parcels = [(i[m], j[m], v[m]) for m in (owners == rank for rank in range(rows.comm.size))]
+    return [np.concatenate(part) for part in zip(*rows.comm.alltoall(parcels), strict=True)]
+
+
+def _widen(local: csr_array, width: int) -> csr_array:
+    return csr_array((local.data, local.indices, local.indptr), shape=(local.shape[0], width))
+
+
+class Matrix:
+    """This rank's rows, with columns numbered locally: owned ones, then the halo's ghosts.
+
+    Vectors are NumPy arrays of the owned entries. All methods are collective.
+    """
+
+    def __init__(self, local: csr_array, rows: Partition, halo: Halo) -> None:
+        self.local = local
+        self.rows = rows
+        self.columns = halo.partition
+        self.halo = halo
+        self.comm = rows.comm
+        self.csr = arrays(local)
+
+    @classmethod
+    def from_entries(
+        cls, rows: Partition, columns: Partition, i: np.ndarray, j: np.ndarray, v: np.ndarray
+    ) -> "Matrix":
+        """Sum entries, given by global indices on any rank."""
+        i, j, v = _deliver(rows, i, j, v)
+        j, ghosts = _localise(j, columns, np.empty(0, np.int64))
+        shape = (rows.size, columns.size + len(ghosts))
+        local = coo_array((v, ((i - rows.start).astype(np.int32), j)), shape=shape).tocsr()
+        return cls(local, rows, Halo(columns, ghosts))
+
+    @classmethod
+    def from_petsc(cls, comm: MPI.Comm, A: PETSc.Mat) -> "Matrix":
+        """Copy an assembled square matrix."""
+        pointers, indices, values = A.getValuesCSR()
+        rows = Partition(comm, len(pointers) - 1)
+        indices, ghosts = _localise(indices, rows, np.empty(0, np.int64))
+        local = csr_array((values, indices, pointers), shape=(rows.size, rows.size + len(ghosts)))
+        return cls(local, rows, Halo(rows, ghosts))
+
+    def to_petsc(self) -> PETSc.Mat:
+        """A copy as a PETSc AIJ matrix."""
+        indices = self.halo.global_indices().astype(PETSc.IntType)[self.local.indices]
+        wide = csr_array(
+            (self.local.data.astype(PETSc.ScalarType), indices, self.local.indptr.copy()),
+            shape=(self.rows.size, self.columns.total),
+        )
+        wide.sum_duplicates()
+        sizes = [(p.size, p.total) for p in (self.rows, self.columns)]
+        pointers, indices = (np.asarray(a, PETSc.IntType) for a in (wide.indptr, wide.indices))
+        A = PETSc.Mat().createAIJ(sizes, csr=(pointers, indices, wide.data), comm=self.comm)
+        A.assemble()
+        return A
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Global row, global column and value of this rank's entries. Not collective."""
+        coo = self.local.tocoo()
+        return coo.row + np.int64(self.rows.start), self.halo.global_indices()[coo.col], coo.data
+
+    def apply(self, x: np.ndarray, out: np.ndarray | None = None, add: bool = False) -> np.ndarray:
+        """A x, written or added to ``out``."""
+        y = np.empty(self.rows.size, x.dtype) if out is None else out
+        kernels.multiply(self.csr, x, self.halo.gather(x), y, add)
+        return y
+
+    def apply_transpose(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Aᵀ x, with no conjugation."""
+        y = np.empty(self.columns.size, x.dtype) if out is None else out
+        y.fill(0)
+        ghosts = np.zeros(len(self.halo.ghosts), x.dtype)
+        kernels.add_transposed(self.csr, x, y, ghosts)
+        self.halo.reduce(ghosts, y)
+        return y
+
+    def restrict_residual(self, A: "Matrix", b: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        """out = Pᵀ (b − A x), where P is this matrix."""
+        out.fill(0)
+        ghosts = np.zeros(len(self.halo.ghosts), x.dtype)
+        kernels.add_restricted_residual(self.csr, A.csr, b, x, A.halo.gather(x), out, ghosts)
+        self.halo.reduce(ghosts, out)
+
+    def apply_absolute(self, x: np.ndarray) -> np.ndarray:
+        """|A| |x|, the scale of the round-off in A x."""
+        A = self.local
+        magnitudes = csr_array((np.abs(A.data), A.indices, A.indptr), shape=A.shape)
+        return magnitudes @ self.halo.extend(np.abs(x))
+
+    def touched_by(self, rows: np.ndarray) -> np.ndarray:
+        """Mask of the owned columns with an entry in the masked rows."""
+        touched = np.zeros(self.local.shape[1], bool)
+        touched[self.local[np.flatnonzero(rows)].indices] = True
+        return self.halo.maximum(touched)
+
+    def submatrix(self, rows: np.ndarray, columns: np.ndarray) -> "Matrix":
+        """The rows and columns that two masks of the owned indices keep."""
+        kept = np.flatnonzero(rows)
+        partition = Partition(self.comm, int(np.count_nonzero(columns)))
+        numbers = np.cumsum(columns, dtype=np.int32) - np.int32(1)
+        numbers[~columns] = -1
+        ghosts = self.halo.extend(numbers)[len(numbers) :]
+        alive = ghosts >= 0
+        ghosts = ghosts + partition.offsets[self.columns.owners(self.halo.ghosts)]
+        ghost_numbers = np.where(alive, partition.size + np.cumsum(alive) - 1, -1)
+        out = allocate(len(kept), self.local.nnz, self.local.dtype)
+        kernels.select(self.csr, kept, np.append(numbers, ghost_numbers.astype(np.int32)), out)
+        local = finish(out, partition.size + int(alive.sum()))
+        return Matrix(local, Partition(self.comm, len(kept)), Halo(partition, ghosts[alive]))
+
+    def transposed(self) -> "Matrix":
+        """Aᵀ as a matrix of its own."""
+        i, j, v = self.entries()
+        return Matrix.from_entries(self.columns, self.rows, j, i, v)
+
+    def __matmul__(self, other: "Matrix") -> "Matrix":
+        """The product of two transfers, without the entries that cancel."""
+        extended, ghosts = other._with_rows(self.halo.ghosts)
+        return Matrix(prune(self.local @ extended), self.rows, Halo(other.columns, ghosts))
+
+    def galerkin(self, P: "Matrix") -> "Matrix":
+        """Pᵀ A P."""
+        extended, ghosts = P._with_rows(self.halo.ghosts)
+        left = P.local.T.tocsr()
+        capacity = max(self.local.nnz, 1)
+        while True:
+            out = allocate(left.shape[0], capacity, self.local.dtype)
+            width = extended.shape[1]
+            if kernels.triple_product(arrays(left), self.csr, arrays(extended), width, out):
+                break
+            capacity *= 2
+        local, coarse = finish(out, width), P.columns
+        if self.comm.size > 1:
+            foreign = local[coarse.size :].tocoo()
+            numbers = Halo(coarse, ghosts).global_indices()
+            i, j, v = _deliver(
+                coarse, P.halo.ghosts[foreign.row], numbers[foreign.col], foreign.data
+            )
+            j, ghosts = _localise(j, coarse, ghosts)
+            shape = (coarse.size, coarse.size + len(ghosts))
+            received = coo_array((v, ((i - coarse.start).astype(np.int32), j)), shape=shape)
+            local = _widen(local[: coarse.size], shape[1]) + received.tocsr()
+        return Matrix(local, coarse, Halo(coarse, ghosts))
+
+    def _with_rows(self, wanted: np.ndarray) -> tuple[csr_array, np.ndarray]:
+        """The owned rows followed by some of other ranks, and the ghost columns of them all."""
+        if self.comm.size == 1:
+            return self.local, self.halo.ghosts
+        owners = self.rows.owners(wanted)
+        places = [np.flatnonzero(owners == rank) for rank in range(self.comm.size)]
+        numbers = self.halo.global_indices()
+        replies = []
+        for request in self.comm.alltoall([wanted[p] for p in places]):
+            part = self.local[request - self.rows.start].tocoo()
+            replies.append((part.row, numbers[part.col], part.data))
+        replies = self.comm.alltoall(replies)
+        i = np.concatenate([p[reply[0]] for p, reply in zip(places, replies, strict=True)])
+        j, v = (np.concatenate([reply[k] for reply in replies]) for k in (1, 2))
+        j, ghosts = _localise(j, self.columns, self.halo.ghosts)
+        width = self.columns.size + len(ghosts)
+        fetched = coo_array((v, (i.astype(np.int32), j)), shape=(len(wanted), width)).tocsr()
+        return vstack([_widen(self.local, width), fetched], format="csr"), ghosts
+
+    def equals(self, other: "Matrix") -> bool:
+        """Whether two matrices of one sparsity pattern hold the same values."""
+        return self.comm.allreduce(np.array_equal(self.local.data, other.local.data), op=MPI.LAND)
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether A = Aᵀ to round-off, judged by a random vector."""
+        x = self.rows.random()
+        gap = np.abs(self.apply(x) - self.apply_transpose(x))
+        scale = self.apply_absolute(np.ones(len(x)))
+        return self.comm.allreduce(bool(np.all(gap <= 1e-12 * scale)), op=MPI.LAND)
+
+
+def prune(local: csr_array) -> csr_array:
+    """Drop the round-off from a transfer, in place."""
+    local.data[np.abs(local.data) < ROUND_OFF] = 0
+    local.eliminate_zeros()
+    return local

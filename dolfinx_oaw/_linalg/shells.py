@@ -1,0 +1,59 @@
+"""PETSc objects around functions of NumPy arrays."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_oaw._linalg.halo import Partition
+
+# Writes the image of its first argument into its second.
+Action = Callable[[np.ndarray, np.ndarray], object]
+
+
+def as_action(function: Callable[[np.ndarray], np.ndarray]) -> Action:
+    """The action of a function that returns its result."""
+    return lambda x, y: np.copyto(y, function(x))
+
+
+def as_vector(partition: Partition, x: np.ndarray) -> PETSc.Vec:
+    """A PETSc vector that shares the memory of x. Collective."""
+    return PETSc.Vec().createWithArray(x, (partition.size, partition.total), comm=partition.comm)
+
+
+def apply_ksp(ksp: PETSc.KSP, partition: Partition, b: np.ndarray, x: np.ndarray) -> None:
+    """Run a KSP on arrays. Collective."""
+    vectors = [as_vector(partition, np.require(b, requirements="W")), as_vector(partition, x)]
+    try:
+        ksp.solve(*vectors)
+    finally:
+        for vector in vectors:
+            vector.destroy()
+
+
+class Context:
+    """The Python side of a shell matrix or preconditioner."""
+
+    def __init__(self, action: Action, transpose: Action | None = None) -> None:
+        self._action = action
+        self._transpose = transpose
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._action(x.array_r, y.array_w)
+
+    apply = mult
+
+    def multTranspose(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._transpose is None:
+            raise NotImplementedError("This solver needs a transpose. Use a GMRES or CG variant.")
+        self._transpose(x.array_r, y.array_w)
+
+
+def create_shell(
+    rows: Partition, columns: Partition, action: Action, transpose: Action | None = None
+) -> PETSc.Mat:
+    """A matrix known only by its products. Collective."""
+    sizes = [(p.size, p.total) for p in (rows, columns)]
+    A = PETSc.Mat().createPython(sizes, Context(action, transpose), comm=rows.comm)
+    A.setUp()
+    return A

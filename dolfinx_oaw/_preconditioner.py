@@ -1,0 +1,110 @@
+"""The multigrid preconditioner for a KSP of the user's."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_oaw._forms import check_finite
+from dolfinx_oaw._hierarchy.levels import Levels
+from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._mpi import on_any_rank
+from dolfinx_oaw._solvers.krylov import DEFAULT_RTOL, is_round_off
+from dolfinx_oaw._solvers.multigrid import Multigrid
+from dolfinx_oaw._solvers.options import Options
+
+# What a KSP has when nobody has set its tolerances.
+_PETSC_RTOL, _PETSC_MAX_IT = 1e-5, 10_000
+
+
+class _Preconditioner:
+    """A V-cycle on the free dofs, and the inverse diagonal on the constrained ones."""
+
+    def __init__(self, levels: Levels, options: Options) -> None:
+        self._levels = levels
+        self._options = options
+        self._free = np.flatnonzero(levels.free[-1])
+        self._fixed = np.flatnonzero(~levels.free[-1])
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        levels, free = self._levels, self._levels.free[-1]
+        PETSc.garbage_cleanup(levels.comm)
+        full = Matrix.from_petsc(levels.comm, pc.getOperators()[1])
+        if on_any_rank(levels.comm, full.rows.size != len(free)):
+            raise ValueError(
+                f"The matrix has {full.rows.total:,} rows and the finest space "
+                f"{levels.dofs[-1].partition.total:,} dofs. Build the SpaceHierarchy from the space "
+                "of the problem."
+            )
+        check_finite(levels, full.local.data, "The matrix")
+        decoupled = full.local.count_nonzero(axis=1) == 1
+        if on_any_rank(levels.comm, not decoupled[self._fixed].all()):
+            raise ValueError(
+                "The matrix lacks Dirichlet conditions that the spaces have. Give SpaceHierarchy "
+                "the bcs of the problem."
+            )
+        self._inverse_diagonal = 1 / full.local[self._fixed].sum(axis=1)
+        self._multigrid = Multigrid(levels, full.submatrix(free, free), self._options)
+        self._multigrid.calibrate()
+        self._cycle = self._multigrid.preconditioner(levels.finest)
+        self._step = levels.partitions[-1].zeros()
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        source, result = b.array_r, x.array_w
+        self._cycle(source[self._free], self._step)
+        result[self._free] = self._step
+        result[self._fixed] = self._inverse_diagonal * source[self._fixed]
+
+    def postSolve(self, _: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Raise unless the true residual is small: ``LinearProblem`` checks nothing."""
+        r = b.duplicate()
+        ksp.getOperators()[0].mult(x, r)
+        r.axpy(-1, b)
+        norm, reference = r.norm(), b.norm()
+        r.destroy()
+        rtol, atol = ksp.getTolerances()[:2]
+        # The KSP may measure another norm, so only a clear miss is a failure.
+        if norm <= (10 if ksp.getConvergedReason() > 0 else 1) * max(rtol * reference, atol):
+            return
+        A = self._multigrid.matrix(self._levels.finest)
+        if not is_round_off(
+            norm, reference, rtol, A.rows.norm(A.apply_absolute(x.array_r[self._free]))
+        ):
+            raise RuntimeError(
+                f"The solver did not converge: after {ksp.getIterationNumber()} iterations the true "
+                f"relative residual is {norm / reference:.1e}, and {rtol:.1e} is needed. Check "
+                f"ksp_max_it and the bcs of the spaces. {self._multigrid.diagnosis(self._levels.finest)}"
+            )
+
+
+def use_multigrid(
+    ksp: PETSc.KSP, spaces: SpaceHierarchy, *, petsc_options: dict[str, object] | None = None
+) -> None:
+    """Precondition a KSP, such as ``LinearProblem.solver``, with multigrid. Collective.
+
+    The solver then stops on its true residual, and raises if it does not converge. Where PETSc's
+    defaults still stand, the tolerance becomes 1e-8 and the limit 300 iterations; ``preonly``
+    becomes GMRES.
+
+    Args:
+        ksp: A solver for a matrix on all dofs of ``spaces[-1]``.
+        spaces: The spaces, with the Dirichlet conditions of the matrix.
+        petsc_options: The ``mg_`` options of the cycle.
+    """
+    if not isinstance(ksp, PETSc.KSP) or not isinstance(spaces, SpaceHierarchy):
+        raise TypeError("use_multigrid takes a PETSc KSP and a SpaceHierarchy, in that order.")
+    levels, pc = spaces._levels, ksp.getPC()
+    if ksp.getType() in (None, "preonly", "none"):
+        ksp.setType("gmres")
+    if ksp.getType() in ("gmres", "lgmres", "bcgs"):
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+    if ksp.getType() in ("gmres", "lgmres", "bcgs", "cg", "richardson"):
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+    rtol, _, _, max_it = ksp.getTolerances()
+    ksp.setTolerances(
+        rtol=DEFAULT_RTOL if rtol == _PETSC_RTOL else rtol,
+        max_it=300 if max_it == _PETSC_MAX_IT else max_it,
+    )
+    options = Options(f"{ksp.getOptionsPrefix() or ''}mg_", None)
+    cycle_options = {f"mg_{k}": v for k, v in options.given().items()} | (petsc_options or {})
+    pc.setType("python")
+    pc.setPythonContext(_Preconditioner(levels, Options(f"{options.prefix}probe_", cycle_options)))

@@ -1,0 +1,164 @@
+"""A linear variational problem, solved scale by scale."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Real
+
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_oaw._forms import Forms, check_form, check_scalar_type, space_of
+from dolfinx_oaw._hierarchy.checks import check_integer
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy, check_finest_space
+from dolfinx_oaw._norms import Norms
+from dolfinx_oaw._operators import Operators
+from dolfinx_oaw._reduced import ReducedModel
+from dolfinx_oaw._schemes.base import Load, Scheme
+from dolfinx_oaw._schemes.flat import Interpolation, Moment
+from dolfinx_oaw._schemes.galerkin import Galerkin
+from dolfinx_oaw._schemes.nested import Nested, check_feasible
+from dolfinx_oaw._solution import MultiscaleSolution
+from dolfinx_oaw._solvers.options import Options
+
+_SCHEMES: dict[str, type[Scheme]] = {s.name: s for s in (Galerkin, Moment, Interpolation)}
+
+
+def check_tolerance(tolerance: object) -> None:
+    """Refuse anything but a non-negative number."""
+    if not isinstance(tolerance, Real) or not float(tolerance) >= 0:
+        raise ValueError(f"tolerance must be a non-negative number, not {tolerance!r}.")
+
+
+def _choose(scheme: str, method: str) -> type[Scheme]:
+    if scheme not in _SCHEMES:
+        raise ValueError(f"Unknown scheme {scheme!r}. Use one of {', '.join(map(repr, _SCHEMES))}.")
+    if method not in ("flat", "nested"):
+        raise ValueError(f"Unknown method {method!r}. Use 'flat' or 'nested'.")
+    if method == "nested" and scheme != "moment":
+        raise ValueError("method='nested' is the paper's Algorithm 1, and needs scheme='moment'.")
+    return Nested if method == "nested" else _SCHEMES[scheme]
+
+
+class MultiscaleProblem:
+    """Find u with a(u, v) = L(v) for all v, as a coarse part and A-orthogonal details.
+
+    Creation and all methods are collective.
+
+    Args:
+        a: The bilinear form, on ``hierarchy.meshes[-1]``.
+        L: The linear form.
+        hierarchy: The meshes.
+        bcs: Dirichlet conditions.
+        scheme: What a coarse level keeps. With ``"galerkin"``, each partial sum is that level's
+            FEM solution. ``"moment"`` is the paper's decomposition. With ``"interpolation"``, the
+            coarse part has the fine solution's coarse dofs.
+        method: ``"nested"`` runs the moment scheme by Algorithm 1 as printed, for small problems.
+        u: A function that receives the sum; by default each solution has its own.
+        petsc_options_prefix: The prefix of all solvers in PETSc's options database.
+        petsc_options: Options for the solvers, without that prefix.
+        form_compiler_options: Options for FFCx.
+        jit_options: Options for the C compiler.
+
+    Attributes:
+        spaces: The spaces of all levels, with their transfers.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        hierarchy: MeshHierarchy,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        scheme: str = "galerkin",
+        method: str = "flat",
+        *,
+        u: fem.Function | None = None,
+        petsc_options_prefix: str = "oaw_",
+        petsc_options: Mapping[str, object] | None = None,
+        form_compiler_options: dict | None = None,
+        jit_options: dict | None = None,
+    ) -> None:
+        self._scheme_type = _choose(scheme, method)
+        V = space_of(a, L)
+        check_finest_space(hierarchy, V)
+        check_form(a, V.mesh, "a")
+        check_form(L, V.mesh, "L")
+        if u is not None:
+            if not isinstance(u, fem.Function) or u.function_space != V:
+                raise ValueError("u must be a Function on the space of the forms.")
+            check_scalar_type(u.dtype, "u")
+        if not petsc_options_prefix:
+            raise ValueError("petsc_options_prefix must not be empty.")
+        self.spaces = SpaceHierarchy(hierarchy, V, bcs)
+        self._levels = levels = self.spaces._levels
+        if method == "nested":
+            check_feasible(levels)
+        self._u = u
+        self._options = Options(petsc_options_prefix, petsc_options)
+        self._forms = Forms(
+            a,
+            L,
+            self.spaces._bcs,
+            levels,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+        )
+        self._norms = Norms(levels, jit_options)
+        self._scheme: Scheme | None = None
+
+    def _assemble(self) -> tuple[Scheme, Load]:
+        """Read the coefficients again. The solvers are kept while the matrix stays the same."""
+        A, load = self._forms.assemble()
+        if self._scheme is None or not self._scheme.A.equals(A):
+            self._scheme = None
+            self._scheme = self._scheme_type(self._levels, A, self._options)
+        # In parallel, petsc4py frees dropped objects only here.
+        PETSc.garbage_cleanup(self._levels.comm)
+        return self._scheme, load
+
+    def solve(
+        self, num_levels: int | None = None, tolerance: float | None = None
+    ) -> MultiscaleSolution:
+        """Compute the coarse part and as many details as asked for; by default all.
+
+        Args:
+            num_levels: The most levels to compute; 1 gives the coarse part alone.
+            tolerance: Stop once the last detail's L² norm is at most this share of the sum's.
+
+        Raises:
+            RuntimeError: A solve did not reach its tolerance, or the problem is singular.
+        """
+        available = len(self.spaces)
+        wanted = available if num_levels is None else num_levels
+        check_integer("num_levels", wanted, 1, available)
+        if tolerance is not None:
+            check_tolerance(tolerance)
+        solution = MultiscaleSolution(*self._assemble(), self._norms)
+        while len(solution.levels) < wanted:
+            if tolerance is not None and solution._last_is_below(tolerance):
+                break
+            solution.add_detail()
+        if self._scheme_type.name == "moment" and len(solution.levels) < available:
+            warnings.warn(
+                f"This moment solution is truncated to {len(solution.levels)} of {available} "
+                "levels, and may be far from the full one. Add the other details, or use "
+                "scheme='galerkin', whose partial sums are FEM solutions.",
+                stacklevel=2,
+            )
+        if self._u is not None:
+            self._u.x.array[:] = solution.u.x.array
+            solution.u = self._u
+        return solution
+
+    @property
+    def operators(self) -> Operators:
+        """The paper's 𝔸, 𝔹 and ℂ for the present coefficients. Each access assembles the forms."""
+        return Operators(*self._assemble())
+
+    def reduce(self) -> ReducedModel:
+        """Assemble the interpolation scheme's 𝔸₀, at one fine solve for each coarse dof."""
+        if self._scheme_type is not Interpolation:
+            raise ValueError("A reduced model needs scheme='interpolation'.")
+        return ReducedModel(self._assemble()[0])

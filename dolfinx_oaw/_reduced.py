@@ -1,0 +1,66 @@
+"""𝔸₀ as a reduced model."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_oaw._forms import assemble_source, check_form
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._schemes.base import Scheme
+from dolfinx_oaw._solvers.direct import factorise
+from dolfinx_oaw._solvers.krylov import Krylov
+from dolfinx_oaw._solvers.multigrid import as_map
+
+_MAX_DOFS = 4000
+
+
+class ReducedModel:
+    """The fine problem as the coarsest level sees it; see ``MultiscaleProblem.reduce``.
+
+    A source given on the coarsest space stands for the fine source Rᵀ g₀. For that source,
+    𝔸₀⁻¹ g₀ is exactly R u, the coarse interpolant of the fine solution. All methods are collective.
+
+    Attributes:
+        matrix: 𝔸₀ on the free dofs of the coarsest space, assembled.
+    """
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme = scheme
+        rows = scheme.levels.partitions[0]
+        if rows.total > _MAX_DOFS:
+            raise ValueError(
+                f"The reduced model is dense and costs a fine solve for each of its {rows.total:,} "
+                f"dofs. Use a coarsest mesh of at most {_MAX_DOFS:,}."
+            )
+        owned = rows.start + np.arange(rows.size)
+        block = np.empty((rows.size, rows.total), PETSc.ScalarType)
+        for i in range(rows.total):
+            block[:, i] = scheme.apply_A(0, (owned == i).astype(PETSc.ScalarType))
+        i, j = np.repeat(owned, rows.total), np.tile(np.arange(rows.total), rows.size)
+        A = Matrix.from_entries(rows, rows, i, j, block.ravel())
+        self.matrix: PETSc.Mat = A.to_petsc()
+        options = scheme.options.scope("reduced_")
+        self._solver = Krylov(as_map(A), lambda: factorise(A, options.scope("factor_")), options)
+
+    def solve(self, L: ufl.Form) -> fem.Function:
+        """The response to a linear form on ``problem.spaces[0]``, on that space, at coarse cost."""
+        levels = self._scheme.levels
+        V = levels.spaces[0]
+        if not isinstance(L, ufl.Form) or [v.ufl_function_space() for v in L.arguments()] != [V]:
+            raise ValueError("The source of a reduced model is a linear form on problem.spaces[0].")
+        check_form(L, V.mesh, "L")
+        x = levels.partitions[0].zeros()
+        self._solver.solve(assemble_source(fem.form(L), levels, 0), x)
+        response = fem.Function(V, name="response")
+        response.x.array[np.flatnonzero(levels.free[0])] = x
+        response.x.scatter_forward()
+        return response
+
+    def expand(self, response: fem.Function) -> fem.Function:
+        """A response in the adapted basis, on the finest space, at the cost of one fine solve."""
+        levels = self._scheme.levels
+        if not isinstance(response, fem.Function) or response.function_space != levels.spaces[0]:
+            raise ValueError("Expected a function on problem.spaces[0], as solve returns it.")
+        y = self._scheme.expand(0, response.x.array[np.flatnonzero(levels.free[0])])
+        return levels.create_function(levels.finest, levels.embed(levels.finest, y), "response")

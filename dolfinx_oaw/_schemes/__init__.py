@@ -1,0 +1,1 @@
+"""The three decompositions of a linear system."""

@@ -1,0 +1,142 @@
+"""Algorithm 1 by one flat solve a level: K_j [e_j; λ] = [g; 0], with K_j = [[A, π_jᵀ], [π_j, 0]].
+
+e_j is all that level j does not hold, so coarse = u − e_0 and detail_j = e_j − e_{j+1}.
+"""
+
+from abc import abstractmethod
+from itertools import accumulate
+from operator import matmul
+
+import numpy as np
+
+from dolfinx_oaw._hierarchy.levels import Levels
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._schemes.base import Component, Load, Scheme
+from dolfinx_oaw._solvers.direct import SINGULAR, Factorisation, factorise
+from dolfinx_oaw._solvers.krylov import TIGHT_RTOL, Convergence, Krylov, StallError
+from dolfinx_oaw._solvers.multigrid import Multigrid, as_map
+from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers.projected import ProjectedMultigrid
+from dolfinx_oaw._solvers.saddle import SaddlePoint
+
+_FlatSolver = SaddlePoint | ProjectedMultigrid
+
+
+class Flat(Scheme):
+    """Adapted basis, plain wavelets."""
+
+    def __init__(self, levels: Levels, A: Matrix, options: Options) -> None:
+        super().__init__(levels, A, options)
+        self._detail_options = options.scope("detail_", "ksp_rtol", "ksp_atol", "ksp_max_it")
+        # Only the operators keep their solvers: a decomposition uses each once.
+        self._kept: dict[int, _FlatSolver] = {}
+
+    @abstractmethod
+    def _solve_finest(self, g: np.ndarray) -> tuple[np.ndarray, Convergence]:
+        """A⁻¹ g."""
+
+    @abstractmethod
+    def _create_solver(self, j: int) -> _FlatSolver:
+        """A solver for K_j."""
+
+    def _restrictions(self, j: int) -> list[Matrix]:
+        """C̃_j, C̃_j C̃_{j+1}, … , π_j."""
+        steps = (self.levels.restriction(i, self.name) for i in range(j, self.levels.finest))
+        return list(accumulate(steps, matmul))
+
+    def component(self, k: int, load: Load, carry: np.ndarray | None) -> Component:
+        levels = self.levels
+        convergence = Convergence()
+        if carry is None:
+            carry, convergence = self._solve_finest(load.lifted(levels))
+        e = levels.partitions[-1].zeros()
+        if k < levels.finest:
+            solver = self._kept.get(k) or self._create_solver(k)
+            # The source is not lifted, so the coarse part takes the Dirichlet data, extended
+            # A-harmonically, and stays orthogonal to the details.
+            e, _, result = solver.solve(load.source, levels.partitions[k].zeros())
+            convergence += result
+            if k not in self._kept:
+                solver.close()
+        values = levels.embed(levels.finest, carry - e)
+        if k == 0 and load.data is not None:
+            values += load.data
+        return Component(levels.finest, values, convergence, e)
+
+    def _flat(
+        self, j: int, f: np.ndarray | None = None, x: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """y and λ from K_j [y; λ] = [f; x]."""
+        f = self.levels.partitions[-1].zeros() if f is None else f
+        x = self.levels.partitions[j].zeros() if x is None else x
+        if j == self.levels.finest:
+            return x, f - self.A.apply(x)
+        if j not in self._kept:
+            self._kept[j] = self._create_solver(j)
+        return self._kept[j].solve(f, x, TIGHT_RTOL)[:2]
+
+    def expand(self, j: int, x: np.ndarray) -> np.ndarray:
+        return self._flat(j, x=x)[0]
+
+    def restrict(self, j: int, g: np.ndarray) -> np.ndarray:
+        return self._flat(j, f=g)[1]
+
+    def apply_A(self, j: int, x: np.ndarray) -> np.ndarray:
+        return -self._flat(j, x=x)[1]
+
+    def apply_C(self, j: int, z: np.ndarray) -> np.ndarray:
+        for i in range(j + 1, self.levels.finest):
+            z = self.levels.restriction(i, self.name).apply_transpose(z)
+        return self.restrict(j, z)
+
+    def refine(self, j: int, x: np.ndarray) -> np.ndarray:
+        y = self.expand(j, x)
+        for i in reversed(range(j + 1, self.levels.finest)):
+            y = self.levels.restriction(i, self.name).apply(y)
+        return y
+
+
+class Moment(Flat):
+    """The paper's scheme: a level keeps Pᵀ u."""
+
+    name = "moment"
+
+    def _solve_finest(self, g: np.ndarray) -> tuple[np.ndarray, Convergence]:
+        factors: list[Factorisation] = []
+
+        def create_factor() -> Factorisation:
+            factors.append(factorise(self.A, self.options.scope("factor_")))
+            return factors[0]
+
+        u = np.zeros_like(g)
+        try:
+            return u, Krylov(as_map(self.A), create_factor, self.options).solve(g, u)
+        except StallError as stall:
+            raise RuntimeError(f"{stall} {SINGULAR}") from None
+        finally:
+            for factor in factors:
+                factor.close()
+
+    def _create_solver(self, j: int) -> SaddlePoint:
+        return SaddlePoint(self.A, self._restrictions(j)[-1], self._detail_options)
+
+
+class Interpolation(Flat):
+    """Algorithm 1 with C̃ = R: a level keeps R u."""
+
+    name = "interpolation"
+
+    def __init__(self, levels: Levels, A: Matrix, options: Options) -> None:
+        super().__init__(levels, A, options)
+        self._multigrid = Multigrid(levels, A, options)
+
+    def _solve_finest(self, g: np.ndarray) -> tuple[np.ndarray, Convergence]:
+        u = np.zeros_like(g)
+        self._multigrid.calibrate()
+        return u, self._multigrid.solve(self.levels.finest, g, u)
+
+    def _create_solver(self, j: int) -> ProjectedMultigrid:
+        restrictions = self._restrictions(j)
+        return ProjectedMultigrid(
+            self._multigrid, self.levels, j, restrictions, self._detail_options
+        )

@@ -1,0 +1,126 @@
+"""The components of a solution."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_oaw._hierarchy.refinement import num_owned_cells
+from dolfinx_oaw._hierarchy.spaces import check_level
+from dolfinx_oaw._norms import Norms, cell_squares
+from dolfinx_oaw._schemes.base import Load, Scheme
+
+
+@dataclass(frozen=True)
+class LevelReport:
+    """One row of a solution's table: level 0 is the coarse part, level j + 1 is detail j.
+
+    Attributes:
+        dofs: The size of the level's space, constrained dofs included.
+        iterations: Krylov iterations of the solves that the component needed.
+        residual: Their largest true relative residual.
+        norm: The component's L² norm.
+        energy: sᵀ A s, with no conjugation.
+        seconds: The time it took, with the set-up of its solvers.
+    """
+
+    dofs: int
+    iterations: int
+    residual: float
+    norm: float
+    energy: complex
+    seconds: float
+
+
+class MultiscaleSolution:
+    """What ``MultiscaleProblem.solve`` returns. Printing it shows a table of its levels.
+
+    Attributes:
+        coarse: The coarse part, on the finest space.
+        details: The details computed so far, on the finest space.
+        u: The sum of them all.
+        levels: A report on the coarse part and on each detail.
+    """
+
+    coarse: fem.Function
+
+    def __init__(self, scheme: Scheme, load: Load, norms: Norms) -> None:
+        self._levels = scheme.levels
+        self._name = scheme.name
+        self._norms = norms
+        # Dropped with the last detail, so that a stored solution holds no solver.
+        self._pending: tuple[Scheme, Load, np.ndarray | None] | None = (scheme, load, None)
+        self.u = fem.Function(scheme.levels.spaces[-1], name="u")
+        self.details: list[fem.Function] = []
+        self.levels: list[LevelReport] = []
+        self.coarse = self._add_component("coarse")
+
+    def add_detail(self) -> fem.Function:
+        """Compute the next detail, add it to ``u`` and return it. Collective.
+
+        It belongs to the coefficients as they were at ``solve``. No other component changes.
+        """
+        self.details.append(self._add_component(f"detail_{len(self.details)}"))
+        return self.details[-1]
+
+    def _add_component(self, name: str) -> fem.Function:
+        if self._pending is None:
+            raise ValueError(
+                f"All {len(self.levels)} levels are computed. For another detail, refine the "
+                "hierarchy and create a problem on its new finest mesh."
+            )
+        start, levels, k = time.perf_counter(), self._levels, len(self.levels)
+        scheme, load, carry = self._pending
+        component = scheme.component(k, load, carry)
+        norm = self._norms(component.level, component.values)
+        energy = complex(scheme.energy(component, load))
+        function = levels.create_function(component.level, component.values, name)
+
+        self.u.x.array[:] += function.x.array
+        self._pending = (scheme, load, component.carry) if k < levels.finest else None
+        result, seconds = component.convergence, time.perf_counter() - start
+        dofs = levels.dofs[k].partition.total
+        self.levels.append(
+            LevelReport(dofs, result.iterations, result.residual, norm, energy, seconds)
+        )
+        return function
+
+    def _last_is_below(self, tolerance: float) -> bool:
+        """Whether the last detail is at most this share of the sum, in L². Collective."""
+        if not self.details:
+            return False
+        owned = self.u.x.array[: len(self._levels.free[-1])]
+        return self.levels[-1].norm <= tolerance * self._norms(self._levels.finest, owned)
+
+    def indicators(self, j: int = -1) -> fem.Function:
+        """The L² norm of detail j on each cell of the finest mesh, as a DG0 function. Collective.
+
+        In the galerkin scheme this estimates where level j is in error.
+        """
+        if not self.details:
+            raise ValueError("There is no detail yet. Solve on two or more levels.")
+        detail, V = self.details[check_level(j, len(self.details))], self.u.function_space
+        result = fem.Function(fem.functionspace(V.mesh, ("DG", 0)), name="indicators")
+        cells = result.function_space.dofmap.list[: num_owned_cells(V.mesh), 0]
+        result.x.array[cells] = np.sqrt(cell_squares(ufl.inner(detail, detail), V))
+        result.x.scatter_forward()
+        return result
+
+    def __str__(self) -> str:
+        """The table of levels. Not collective."""
+        total = sum(abs(level.energy) for level in self.levels) or 1.0
+        lines = [
+            f"{self._name} scheme, {len(self.levels)} of {self._levels.finest + 1} levels",
+            "component         dofs  iterations  residual    L2 norm  energy share  time (s)",
+        ]
+        for k, level in enumerate(self.levels):
+            lines.append(
+                f"{f'detail {k - 1}' if k else 'coarse':10} {level.dofs:11,} {level.iterations:11} "
+                f"{level.residual:9.1e} {level.norm:10.3e} {abs(level.energy) / total:13.3%} "
+                f"{level.seconds:9.3f}"
+            )
+        return "\n".join(lines)
+
+    __repr__ = __str__

@@ -1,0 +1,1 @@
+"""Linear solvers. Matrices in, no forms."""

@@ -1,0 +1,177 @@
+"""Gauss-Seidel over single dofs or patches, multiplicative across ranks too."""
+
+import copy
+from itertools import count
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dolfinx_oaw._linalg.kernels import CSR, compiled, row_product
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.shells import apply_ksp
+from dolfinx_oaw._solvers.options import Options
+
+# A patch may hold part of the kernel of curl or div, which the potentials' relaxation handles.
+_PATCH_SHIFT = 1e-6
+
+
+@compiled
+def _survey(A: CSR, inverse_diagonal: np.ndarray, coupled: np.ndarray) -> None:
+    """Invert the diagonal, and mark the rows with an entry on another rank."""
+    pointers, columns, values = A
+    for i in range(len(coupled)):
+        diagonal = values.dtype.type(0)
+        for k in range(pointers[i], pointers[i + 1]):
+            if columns[k] == i:
+                diagonal += values[k]
+            coupled[i] |= columns[k] >= len(coupled)
+        size = diagonal.real**2 + diagonal.imag**2
+        inverse_diagonal[i] = np.conj(diagonal) * (1 / size) if size > 0 else 0
+
+
+@compiled
+def _invert_patches(
+    A: CSR, starts: np.ndarray, dofs: np.ndarray, offsets: np.ndarray, out: np.ndarray, width: int
+) -> None:
+    pointers, columns, values = A
+    position = np.full(width, -1, np.int32)
+    for p in range(len(starts) - 1):
+        members = dofs[starts[p] : starts[p + 1]]
+        block = np.zeros((len(members), len(members)), values.dtype)
+        for m, i in enumerate(members):
+            position[i] = m
+        for m, i in enumerate(members):
+            for k in range(pointers[i], pointers[i + 1]):
+                if position[columns[k]] >= 0:
+                    block[m, position[columns[k]]] += values[k]
+        largest = np.abs(np.diag(block)).max()
+        for m, i in enumerate(members):
+            block[m, m] += _PATCH_SHIFT * largest if largest > 0 else 1.0
+            position[i] = -1
+        out[offsets[p] : offsets[p + 1]] = np.linalg.inv(block).ravel()
+
+
+@compiled
+def _sweep_points(
+    A: CSR,
+    inverse_diagonal: np.ndarray,
+    order: np.ndarray,
+    backward: bool,
+    b: np.ndarray,
+    x: np.ndarray,
+    ghosts: np.ndarray,
+) -> None:
+    for n in range(len(order)):
+        i = order[np.uint64(len(order) - 1 - n if backward else n)]
+        x[i] += inverse_diagonal[i] * (b[i] - row_product(A, i, x, ghosts))
+
+
+@compiled
+def _sweep_patches(
+    A: CSR,
+    patches: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    order: np.ndarray,
+    backward: bool,
+    b: np.ndarray,
+    x: np.ndarray,
+    ghosts: np.ndarray,
+) -> None:
+    starts, dofs, offsets, inverses, r = patches
+    for n in range(len(order)):
+        p = order[len(order) - 1 - n if backward else n]
+        members = dofs[starts[p] : starts[p + 1]]
+        size = len(members)
+        inverse = inverses[offsets[p] : offsets[p + 1]].reshape(size, size)
+        for m in range(size):
+            r[m] = b[members[m]] - row_product(A, members[m], x, ghosts)
+        for m in range(size):
+            change = x.dtype.type(0)
+            for k in range(size):
+                change += inverse[m, k] * r[k]
+            x[members[m]] += change
+
+
+def _colour_ranks(A: Matrix) -> list[int]:
+    """A colour for each rank, such that coupled ranks differ."""
+    reads = A.comm.allgather(set(A.columns.owners(A.halo.ghosts).tolist()))
+    colours: list[int] = []
+    for rank, sources in enumerate(reads):
+        taken = {c for other, c in enumerate(colours) if other in sources or rank in reads[other]}
+        colours.append(next(c for c in count() if c not in taken))
+    return colours
+
+
+class GaussSeidel:
+    """All ranks relax their interior at once, and their interface in turns. Collective.
+
+    Unlike a block-Jacobi coupling of ranks, this converges as it does in serial.
+    """
+
+    def __init__(self, A: Matrix, patches: csr_array | None) -> None:
+        self._A = A
+        self._colours = _colour_ranks(A)
+        inverse_diagonal, coupled = (
+            np.empty(A.rows.size, A.local.dtype),
+            np.zeros(A.rows.size, bool),
+        )
+        _survey(A.csr, inverse_diagonal, coupled)
+        self._kernel = _sweep_points
+        self._inverses: object = inverse_diagonal
+        if patches is not None:
+            sizes = np.diff(patches.indptr).astype(np.int64)
+            offsets = np.concatenate([[0], np.cumsum(sizes**2)])
+            layout = (patches.indptr.astype(np.int64), patches.indices.astype(np.uint32), offsets)
+            inverses = np.empty(offsets[-1], A.local.dtype)
+            _invert_patches(A.csr, *layout, inverses, A.local.shape[1])
+            self._kernel = _sweep_patches
+            self._inverses = (*layout, inverses, np.empty(sizes.max(initial=0), A.local.dtype))
+            coupled = patches @ coupled
+        self._interior = np.flatnonzero(~coupled).astype(np.uint32)
+        self._interface = np.flatnonzero(coupled).astype(np.uint32)
+
+    def only(self, dofs: np.ndarray) -> "GaussSeidel":
+        """The pointwise relaxation of the masked dofs alone. Not collective."""
+        twin = copy.copy(self)
+        twin._interior, twin._interface = (o[dofs[o]] for o in (self._interior, self._interface))
+        return twin
+
+    def sweep(self, b: np.ndarray, x: np.ndarray, backward: bool) -> None:
+        """Improve x. The backward sweep is the transpose of the forward one."""
+        A = self._A
+        turns = list(range(max(self._colours) + 1)) if A.comm.size > 1 else []
+        for turn in [*turns[::-1], None] if backward else [None, *turns]:
+            if turn is None:
+                order, ghosts = self._interior, x[:0]
+            else:
+                order, ghosts = self._interface, A.halo.gather(x)
+            if turn in (None, self._colours[A.comm.rank]):
+                self._kernel(A.csr, self._inverses, order, backward, b, x, ghosts)
+
+
+class PetscRelaxation:
+    """The relaxation that a user describes in PETSc's options. Collective."""
+
+    def __init__(self, A: Matrix, options: Options) -> None:
+        self._A = A
+        defaults = {
+            "ksp_type": "richardson",
+            "ksp_max_it": 1,
+            "ksp_norm_type": "none",
+            "ksp_convergence_test": "skip",
+            "pc_type": "sor",
+        }
+        self._ksp = options.create_ksp(A.to_petsc(), defaults) if A.rows.total else None
+
+    def sweep(self, b: np.ndarray, x: np.ndarray, backward: bool) -> None:
+        """Improve x."""
+        if self._ksp is not None:
+            step = np.empty_like(x)
+            apply_ksp(self._ksp, self._A.rows, b - self._A.apply(x), step)
+            x += step
+
+
+def create_relaxation(
+    A: Matrix, patches: csr_array | None, options: Options
+) -> GaussSeidel | PetscRelaxation:
+    """Gauss-Seidel, unless the user has options for this relaxation."""
+    return PetscRelaxation(A, options) if options else GaussSeidel(A, patches)

@@ -1,0 +1,23 @@
+"""The paper's Algorithm 1, literally, with dense matrices."""
+
+import numpy as np
+from scipy.linalg import inv, null_space, solve
+
+
+def adapted_refinement(A, C, W):
+    """ℂ = (C̃ C̃ᵀ)⁻¹ C̃ [I − 𝔸 W̃ᵀ (W̃ 𝔸 W̃ᵀ)⁻¹ W̃]."""
+    return inv(C @ C.T) @ C @ (np.eye(len(A)) - A @ W.T @ inv(W @ A @ W.T) @ W)
+
+
+def algorithm_1(A, g, restrictions):
+    """The coarse part and the details, from the operator-agnostic C̃ of each level.
+
+    The paper's A is symmetric. For another, the trial functions are adapted to Aᵀ.
+    """
+    basis, details = np.eye(len(A)), []
+    for C in reversed(restrictions):
+        W = null_space(C.real).T
+        details.append(basis.T @ W.T @ solve(W @ A @ W.T, W @ g))
+        test, trial = adapted_refinement(A, C, W), adapted_refinement(A.T, C, W)
+        A, g, basis = test @ A @ trial.T, test @ g, trial @ basis
+    return [basis.T @ solve(A, g), *reversed(details)]

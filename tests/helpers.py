@@ -1,0 +1,176 @@
+"""Meshes, problems and dense linear algebra for the tests."""
+
+from dataclasses import dataclass
+from itertools import permutations
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.fem.petsc import LinearProblem, assemble_matrix, assemble_vector
+from petsc4py import PETSc
+
+import dolfinx_oaw as oaw
+
+COMM = MPI.COMM_WORLD
+COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
+SCHEMES = ["galerkin", "moment", "interpolation"]
+MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+def shuffled_mesh(dim, n, seed=0, ghosted=True, comm=COMM, jitter=0.2):
+    """A unit square or cube with moved vertices, and vertices and cells in random order."""
+    rng = np.random.default_rng(seed)
+    grid = np.indices((n + 1,) * dim).reshape(dim, -1).T
+    x = (grid + jitter * rng.uniform(-1, 1, grid.shape) * (grid % n != 0)) / n
+    strides = (n + 1) ** np.arange(dim)[::-1]
+    origins = grid[(grid < n).all(axis=1)] @ strides
+    paths = [np.cumsum([0, *strides[list(order)]]) for order in permutations(range(dim))]
+    cells = (origins[:, None, None] + np.array(paths)).reshape(-1, dim + 1)
+    numbers = rng.permutation(len(x))
+    x[numbers] = x.copy()
+    cells = rng.permuted(rng.permutation(numbers[cells]), axis=1)
+    if comm.rank:
+        cells, x = cells[:0], x[:0]
+    element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
+    mode = mesh.GhostMode.shared_facet if ghosted else mesh.GhostMode.none
+    return mesh.create_mesh(comm, cells, element, x, mesh.create_cell_partitioner(mode, 2))
+
+
+def refine_near(hierarchy, point, radius):
+    """Split the cells with a vertex near a point."""
+    domain = hierarchy.meshes[-1]
+    corners = domain.geometry.x[domain.geometry.dofmaps[0]][:, :, : len(point)]
+    hierarchy.refine(np.flatnonzero(np.linalg.norm(corners - point, axis=2).min(axis=1) <= radius))
+
+
+def mixed_hierarchy(dim, n, seed=0, **options):
+    """Three levels: a local refinement, then a uniform one."""
+    hierarchy = oaw.MeshHierarchy(shuffled_mesh(dim, n, seed, **options), 1)
+    refine_near(hierarchy, [1.0] + [0.0] * (dim - 1), 1e-9)
+    hierarchy.refine()
+    return hierarchy
+
+
+def boundary_dofs(V, marker=lambda x: np.full(x.shape[1], True)):
+    dim = V.mesh.topology.dim - 1
+    facets = mesh.locate_entities_boundary(V.mesh, dim, marker)
+    V.mesh.topology.create_connectivity(dim, dim + 1)
+    return fem.locate_dofs_topological(V, dim, facets)
+
+
+def derivative_of(V):
+    return {"N1E": ufl.curl, "RT": ufl.div}.get(V.element.basix_element.family.name, ufl.grad)
+
+
+@dataclass
+class Case:
+    V: fem.FunctionSpace
+    a: ufl.Form
+    L: ufl.Form
+    bcs: list
+    k2: fem.Constant = None
+
+    def problem(self, hierarchy, **options):
+        return oaw.MultiscaleProblem(self.a, self.L, hierarchy, bcs=self.bcs, **options)
+
+    def direct(self):
+        return LinearProblem(
+            self.a, self.L, bcs=self.bcs, petsc_options_prefix="direct_", petsc_options=MUMPS
+        ).solve()
+
+
+def wave(domain, element=("N1curl", 1), k2=4.0, data=False, skew=False):
+    """A wave in a varying medium, lossy where the build allows, with Dirichlet data on x = 0."""
+    V = fem.functionspace(domain, element)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    d, shape = derivative_of(V), u.ufl_shape
+    k2 = fem.Constant(domain, default_scalar_type(k2 * (1 - 0.2j if COMPLEX else 0.3)))
+    a = ufl.inner(d(u), d(v)) * ufl.dx - k2 * (1 + x[0]) * ufl.inner(u, v) * ufl.dx
+    if skew and shape:
+        a += ufl.inner(u[0], v[1]) * ufl.dx - ufl.inner(u[1], v[0]) * ufl.dx
+    elif skew:
+        a += 3 * ufl.inner(u.dx(0), v) * ufl.dx
+    f = (
+        ufl.as_vector([1 + x[(i + 1) % shape[0]] * x[i] for i in range(shape[0])])
+        if shape
+        else 1 + x[0] * x[1]
+    )
+    g = fem.Function(V)
+    if data:
+        size = shape[0] if shape else 1
+        g.interpolate(lambda x: np.array([1 + x[1] + i * x[0] for i in range(size)]))
+    bc = fem.dirichletbc(g, boundary_dofs(V, lambda x: np.isclose(x[0], 0)))
+    return Case(V, a, ufl.inner(f, v) * ufl.dx, [bc], k2)
+
+
+def norm(expression, domain=None):
+    form = fem.form(ufl.inner(expression, expression) * ufl.dx(domain=domain))
+    return float(np.sqrt(abs(form.mesh.comm.allreduce(fem.assemble_scalar(form)))))
+
+
+def owned(function):
+    dofmap = function.function_space.dofmap
+    return function.x.array[: dofmap.index_map.size_local * dofmap.bs]
+
+
+def gather(values):
+    """A distributed array, function or PETSc vector, whole on every rank."""
+    if isinstance(values, fem.Function):
+        values = owned(values)
+    elif isinstance(values, PETSc.Vec):
+        values = values.array_r
+    return np.concatenate(COMM.allgather(np.array(values)))
+
+
+def sparse(A):
+    """A PETSc matrix, whole on every rank."""
+    pointers, columns, values = A.getValuesCSR()
+    rows = scipy.sparse.csr_array((values, columns, pointers), (len(pointers) - 1, A.getSize()[1]))
+    return scipy.sparse.vstack(COMM.allgather(rows), format="csr")
+
+
+def gap(actual, expected, scale=None):
+    """The distance of two functions or arrays, relative to the second or to a third."""
+    actual, expected, scale = (
+        gather(x) if isinstance(x, fem.Function) else x
+        for x in (actual, expected, expected if scale is None else scale)
+    )
+    return np.linalg.norm(actual - expected) / np.linalg.norm(scale)
+
+
+def components(solution):
+    return [solution.coarse, *solution.details]
+
+
+def free_mask(spaces, j):
+    mask = np.zeros(len(owned(fem.Function(spaces[j]))), bool)
+    mask[spaces.free_dofs(j)] = True
+    return gather(mask)
+
+
+def full_matrix(a):
+    A = assemble_matrix(fem.form(a))
+    A.assemble()
+    return sparse(A)
+
+
+def dense_system(case, spaces):
+    """A and g on the free dofs, assembled by DOLFINx."""
+    b = assemble_vector(fem.form(case.L))
+    b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    free = free_mask(spaces, -1)
+    return full_matrix(case.a)[free][:, free].toarray(), gather(b)[free]
+
+
+def dense_restrictions(spaces, scheme):
+    """The C̃ of each level."""
+    if scheme != "interpolation":
+        return [sparse(spaces.refinement_matrix(j)).toarray() for j in range(len(spaces) - 1)]
+    return [
+        sparse(spaces.interpolation(j))[free_mask(spaces, j)][:, free_mask(spaces, j + 1)].toarray()
+        for j in range(len(spaces) - 1)
+    ]
