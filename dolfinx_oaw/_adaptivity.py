@@ -14,7 +14,6 @@ from dolfinx_oaw._hierarchy.checks import check_integer
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
 from dolfinx_oaw._hierarchy.spaces import check_hierarchy
-from dolfinx_oaw._norms import cell_squares
 from dolfinx_oaw._problem import MultiscaleProblem, check_tolerance
 from dolfinx_oaw._solution import MultiscaleSolution
 
@@ -40,6 +39,13 @@ def _count_dofs(hierarchy: MeshHierarchy, like: fem.FunctionSpace) -> int:
     return dofmap.index_map.size_global * dofmap.bs
 
 
+def _cell_squares(field: ufl.core.expr.Expr, V: fem.FunctionSpace) -> np.ndarray:
+    """∫ |field|² over each owned cell."""
+    Q = fem.functionspace(V.mesh, ("DG", 0))
+    form = fem.form(ufl.inner(field, field) * ufl.conj(ufl.TestFunction(Q)) * ufl.dx)
+    return np.abs(fem.assemble_vector(form).array[Q.dofmap.list[: num_owned_cells(V.mesh), 0]])
+
+
 def _estimate(trial: MeshHierarchy, solution: MultiscaleSolution) -> np.ndarray:
     """The last detail's squared norm on each cell below it.
 
@@ -52,7 +58,7 @@ def _estimate(trial: MeshHierarchy, solution: MultiscaleSolution) -> np.ndarray:
     )
     parts = []
     for operator in (ufl.as_ufl, derivative):
-        whole, part = (cell_squares(ufl.inner(operator(w), operator(w)), V) for w in (u, detail))
+        whole, part = (_cell_squares(operator(w), V) for w in (u, detail))
         parts.append((part, trial._comm.allreduce(whole.sum()), trial._comm.allreduce(part.sum())))
     # A derivative that the solution lacks is all error, and must not drown the field.
     squares = sum(part / max(whole, 100 * own, 1e-300) for part, whole, own in parts)

@@ -135,20 +135,23 @@ class Forms:
     def assemble(self) -> tuple[Matrix, Load]:
         """The matrix on the free dofs and its right-hand side, for the present coefficients."""
         levels = self._levels
-        dofs, free = levels.dofs[-1], levels.free[-1]
+        free = levels.free[-1]
         source = assemble_source(self._L, levels, levels.finest)
+        data = self._dirichlet_data()
+        full = self._assemble_matrix()
+        A = full.submatrix(free, free, consume=data is None)
+        check_finite(levels, A.local.data, "The bilinear form a")
+        return A, Load(source) if data is None else Load(source, data, full)
+
+    def _dirichlet_data(self) -> np.ndarray | None:
+        """The prescribed values on all owned dofs, unless they are all zero."""
+        dofs = self._levels.dofs[-1]
         data = np.zeros(dofs.num_blocks * dofs.block_size, PETSc.ScalarType)
         for bc in self._bcs:
             bc.set(data)
-        data = data[: len(free)]
-        check_finite(levels, data, "A boundary condition")
-
-        full = self._assemble_matrix()
-        A = full.submatrix(free, free)
-        check_finite(levels, A.local.data, "The bilinear form a")
-        if on_any_rank(levels.comm, data.any()):
-            return A, Load(source, data, full)
-        return A, Load(source)
+        data = data[: dofs.partition.size]
+        check_finite(self._levels, data, "A boundary condition")
+        return data if on_any_rank(self._levels.comm, data.any()) else None
 
     def _assemble_matrix(self) -> Matrix:
         assembled = fem.assemble_matrix(self._a, block_mode=la.BlockMode.expanded)
@@ -158,7 +161,7 @@ class Forms:
         pointers = assembled.indptr[: rows.size + 1].astype(np.int32)
         entries = slice(pointers[-1])
         local = csr_array(
-            (assembled.data[entries], assembled.indices[entries], pointers),
+            (assembled.data[entries], assembled.indices[entries].copy(), pointers),
             shape=(rows.size, rows.size + len(halo.ghosts)),
         )
         return Matrix(local, rows, halo)

@@ -94,5 +94,4 @@ class Operators:
         return self._function(j + 1, self._scheme.wavelets(j, w), "wavelet")
 
     def _function(self, j: int, x: np.ndarray, name: str) -> fem.Function:
-        values = self._levels.embed(self._finest, self._scheme.expand(j, x))
-        return self._levels.create_function(self._finest, values, name)
+        return self._levels.create_function(self._finest, self._scheme.expand(j, x), name)

@@ -43,7 +43,7 @@ class _Preconditioner:
                 "the bcs of the problem."
             )
         self._inverse_diagonal = 1 / full.local[self._fixed].sum(axis=1)
-        self._multigrid = Multigrid(levels, full.submatrix(free, free), self._options)
+        self._multigrid = Multigrid(levels, full.submatrix(free, free, consume=True), self._options)
         self._multigrid.calibrate()
         self._cycle = self._multigrid.preconditioner(levels.finest)
         self._step = levels.partitions[-1].zeros()

@@ -12,7 +12,6 @@ from dolfinx_oaw._forms import Forms, check_form, check_scalar_type, space_of
 from dolfinx_oaw._hierarchy.checks import check_integer
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
 from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy, check_finest_space
-from dolfinx_oaw._norms import Norms
 from dolfinx_oaw._operators import Operators
 from dolfinx_oaw._reduced import ReducedModel
 from dolfinx_oaw._schemes.base import Load, Scheme
@@ -105,7 +104,6 @@ class MultiscaleProblem:
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
         )
-        self._norms = Norms(levels, jit_options)
         self._scheme: Scheme | None = None
 
     def _assemble(self) -> tuple[Scheme, Load]:
@@ -135,7 +133,7 @@ class MultiscaleProblem:
         check_integer("num_levels", wanted, 1, available)
         if tolerance is not None:
             check_tolerance(tolerance)
-        solution = MultiscaleSolution(*self._assemble(), self._norms)
+        solution = MultiscaleSolution(*self._assemble())
         while len(solution.levels) < wanted:
             if tolerance is not None and solution._last_is_below(tolerance):
                 break

@@ -52,10 +52,7 @@ class ReducedModel:
         check_form(L, V.mesh, "L")
         x = levels.partitions[0].zeros()
         self._solver.solve(assemble_source(fem.form(L), levels, 0), x)
-        response = fem.Function(V, name="response")
-        response.x.array[np.flatnonzero(levels.free[0])] = x
-        response.x.scatter_forward()
-        return response
+        return levels.create_function(0, x, "response")
 
     def expand(self, response: fem.Function) -> fem.Function:
         """A response in the adapted basis, on the finest space, at the cost of one fine solve."""
@@ -63,4 +60,4 @@ class ReducedModel:
         if not isinstance(response, fem.Function) or response.function_space != levels.spaces[0]:
             raise ValueError("Expected a function on problem.spaces[0], as solve returns it.")
         y = self._scheme.expand(0, response.x.array[np.flatnonzero(levels.free[0])])
-        return levels.create_function(levels.finest, levels.embed(levels.finest, y), "response")
+        return levels.create_function(levels.finest, y, "response")

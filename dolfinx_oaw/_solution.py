@@ -4,12 +4,10 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
 from dolfinx_oaw._hierarchy.spaces import check_level
-from dolfinx_oaw._norms import Norms, cell_squares
 from dolfinx_oaw._schemes.base import Load, Scheme
 
 
@@ -46,10 +44,9 @@ class MultiscaleSolution:
 
     coarse: fem.Function
 
-    def __init__(self, scheme: Scheme, load: Load, norms: Norms) -> None:
+    def __init__(self, scheme: Scheme, load: Load) -> None:
         self._levels = scheme.levels
         self._name = scheme.name
-        self._norms = norms
         # Dropped with the last detail, so that a stored solution holds no solver.
         self._pending: tuple[Scheme, Load, np.ndarray | None] | None = (scheme, load, None)
         self.u = fem.Function(scheme.levels.spaces[-1], name="u")
@@ -74,9 +71,13 @@ class MultiscaleSolution:
         start, levels, k = time.perf_counter(), self._levels, len(self.levels)
         scheme, load, carry = self._pending
         component = scheme.component(k, load, carry)
-        norm = self._norms(component.level, component.values)
+        j, x, lift = component.level, component.values, component.lift
         energy = complex(scheme.energy(component, load))
-        function = levels.create_function(component.level, component.values, name)
+        function = levels.create_function(j, x, name, lift)
+        norm = levels.norm(j, function)
+        if j < levels.finest:
+            lift = None if lift is None else levels.full_prolong(j, lift)
+            function = levels.create_function(levels.finest, levels.prolong(j, x), name, lift)
 
         self.u.x.array[:] += function.x.array
         self._pending = (scheme, load, component.carry) if k < levels.finest else None
@@ -91,8 +92,7 @@ class MultiscaleSolution:
         """Whether the last detail is at most this share of the sum, in L². Collective."""
         if not self.details:
             return False
-        owned = self.u.x.array[: len(self._levels.free[-1])]
-        return self.levels[-1].norm <= tolerance * self._norms(self._levels.finest, owned)
+        return self.levels[-1].norm <= tolerance * self._levels.norm(self._levels.finest, self.u)
 
     def indicators(self, j: int = -1) -> fem.Function:
         """The L² norm of detail j on each cell of the finest mesh, as a DG0 function. Collective.
@@ -104,7 +104,7 @@ class MultiscaleSolution:
         detail, V = self.details[check_level(j, len(self.details))], self.u.function_space
         result = fem.Function(fem.functionspace(V.mesh, ("DG", 0)), name="indicators")
         cells = result.function_space.dofmap.list[: num_owned_cells(V.mesh), 0]
-        result.x.array[cells] = np.sqrt(cell_squares(ufl.inner(detail, detail), V))
+        result.x.array[cells] = np.sqrt(self._levels.squared_norms(self._levels.finest, detail))
         result.x.scatter_forward()
         return result
 

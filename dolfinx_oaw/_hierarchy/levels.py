@@ -11,6 +11,7 @@ from dolfinx_oaw._hierarchy import elements, transfers
 from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.local_kernel import create_local_kernel
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.norms import squared_norms
 from dolfinx_oaw._hierarchy.regions import find_regions
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import Matrix
@@ -50,8 +51,11 @@ class Levels:
         self._cache: dict[tuple, object] = {}
         self.free = [np.ones(self.dofs[-1].partition.size, bool)]
         self.free[0][fixed] = False
+        self._prolongations: list[Matrix] = []
         for j in reversed(range(self.finest)):
-            self.free.insert(0, ~self.full_prolongation(j).touched_by(~self.free[0]))
+            P, rows = transfers.create_prolongation(*self._step(j)), self.free[0]
+            self.free.insert(0, ~P.touched_by(~rows))
+            self._prolongations.insert(0, P.submatrix(rows, self.free[0], consume=True))
         self.partitions = [Partition(self.comm, int(mask.sum())) for mask in self.free]
 
     def _step(self, j: int) -> tuple:
@@ -79,7 +83,7 @@ class Levels:
         """P, from level j to a finer one."""
         if target > j + 1:
             return self.prolongation(target - 1, target) @ self.prolongation(j, target - 1)
-        return self.full_prolongation(j).submatrix(self.free[j + 1], self.free[j])
+        return self._prolongations[j]
 
     @_remembered
     def restriction(self, j: int, scheme: str) -> Matrix:
@@ -125,23 +129,34 @@ class Levels:
         found = find_regions(self.hierarchy, self.dofs)
         return {j: Region(start, mask[self.free[j]]) for j, (start, mask) in found.items()}
 
-    def embed(self, j: int, x: np.ndarray) -> np.ndarray:
-        """A vector of free dofs on all owned dofs. Not collective."""
-        full = self.dofs[j].partition.zeros()
-        full[self.free[j]] = x
-        return full
+    def prolong(self, j: int, x: np.ndarray) -> np.ndarray:
+        """A vector of level j on the finest level."""
+        for P in self._prolongations[j:]:
+            x = P.apply(x)
+        return x
 
-    def to_finest(self, j: int, full: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Prolong a vector of all owned dofs."""
+    def full_prolong(self, j: int, x: np.ndarray) -> np.ndarray:
+        """A vector of all owned dofs of level j on the finest level."""
         for i in range(j, self.finest):
-            full = self.full_prolongation(i).apply(full, out if i == self.finest - 1 else None)
-        if out is not None and j == self.finest:
-            out[:] = full
-        return full
+            x = self.full_prolongation(i).apply(x)
+        return x
 
-    def create_function(self, j: int, full: np.ndarray, name: str) -> fem.Function:
-        """A vector of all owned dofs of level j, as a function on the finest space."""
-        function = fem.Function(self.spaces[-1], name=name)
-        self.to_finest(j, full, function.x.array[: len(self.free[-1])])
+    def create_function(
+        self, j: int, x: np.ndarray, name: str = "f", lift: np.ndarray | None = None
+    ) -> fem.Function:
+        """The function of level j with these free dofs, plus a lift on all owned dofs."""
+        function = fem.Function(self.spaces[j], name=name)
+        owned = function.x.array[: len(self.free[j])]
+        owned[self.free[j]] = x
+        if lift is not None:
+            owned += lift
         function.x.scatter_forward()
         return function
+
+    def squared_norms(self, j: int, u: fem.Function) -> np.ndarray:
+        """∫ |u|² over each owned cell, for a function of level j. Not collective."""
+        return squared_norms(self.spaces[j].mesh, self.dofs[j], u.x.array)
+
+    def norm(self, j: int, u: fem.Function) -> float:
+        """The L² norm of a function of level j."""
+        return float(np.sqrt(self.comm.allreduce(self.squared_norms(j, u).sum())))

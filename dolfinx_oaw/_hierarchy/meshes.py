@@ -122,7 +122,7 @@ class MeshHierarchy:
         elif group in names:
             found = {names[group]}
         else:
-            found = {tag for name, tag in names.items() if _plain(name) == _plain(group)}
+            found = {tag for name, tag in names.items() if plain_name(name) == plain_name(group)}
         if len(found) == 1 and found <= present:
             return found.pop()
         labels = {tag: f"{tag} ({name!r})" for name, tag in names.items()}
@@ -156,5 +156,6 @@ class MeshHierarchy:
         vars(self).update(vars(twin._copy()))
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
+    """A group name without the differences of case and spacing."""
     return " ".join(name.casefold().split())

@@ -66,7 +66,7 @@ def _rows(
         (np.ascontiguousarray(tables[0]), tables[1]),
         (source.to_reference, source.orientations[source_cells]),
         source_cells,
-        np.require(source.cells, requirements="CW"),
+        source.cells,
         out,
     )
     rows = finish(out, source.num_blocks)

@@ -1,7 +1,6 @@
 """Who owns an index, and the exchange of ghost values."""
 
 from mpi4py import MPI
-from mpi4py.util.dtlib import from_numpy_dtype
 
 import numpy as np
 from dolfinx.common import IndexMap
@@ -64,7 +63,7 @@ class Halo:
         """The owners' values at this rank's ghosts."""
         values = np.empty(len(self.ghosts), owned.dtype)
         if self._forest is not None:
-            arguments = (from_numpy_dtype(owned.dtype), owned, values, MPI.REPLACE)
+            arguments = (MPI.Datatype.fromcode(owned.dtype.char), owned, values, MPI.REPLACE)
             self._forest.bcastBegin(*arguments)
             self._forest.bcastEnd(*arguments)
         return values
@@ -77,7 +76,7 @@ class Halo:
     def reduce(self, ghost_values: np.ndarray, owned: np.ndarray, op: MPI.Op = MPI.SUM) -> None:
         """Combine ghost values into their owners' entries."""
         if self._forest is not None:
-            arguments = (from_numpy_dtype(owned.dtype), ghost_values, owned, op)
+            arguments = (MPI.Datatype.fromcode(owned.dtype.char), ghost_values, owned, op)
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
 

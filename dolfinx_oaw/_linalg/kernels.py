@@ -5,7 +5,8 @@ test for negative ones. A column past the end of a vector refers to its array of
 """
 
 import numpy as np
-from numba import njit
+from numba import njit, types
+from numba.extending import overload
 
 CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -15,9 +16,16 @@ compiled = njit(cache=True, **_OPTIONS)
 inlined = njit(inline="always", **_OPTIONS)
 
 
-@inlined
-def _times(a: complex, x: complex) -> complex:
+def times(a: complex, x: complex) -> complex:
+    """a x. Numba alone would make a real factor complex, and double the work."""
     return a * x
+
+
+@overload(times, jit_options=_OPTIONS)
+def _compile_times(a, x):  # type: ignore[no-untyped-def]  # Numba compares the signatures
+    if isinstance(a, types.Float) and isinstance(x, types.Complex):
+        return lambda a, x: complex(a * x.real, a * x.imag)
+    return lambda a, x: a * x
 
 
 @inlined
@@ -28,7 +36,7 @@ def row_product(A: CSR, i: int, x: np.ndarray, ghosts: np.ndarray) -> complex:
     total = x.dtype.type(0)
     for k in range(pointers[i], pointers[i + np.uint32(1)]):
         j = columns[k]
-        total += _times(values[k], x[j] if j < owned else ghosts[j - owned])
+        total += times(values[k], x[j] if j < owned else ghosts[j - owned])
     return total
 
 
@@ -39,9 +47,9 @@ def _add_row(A: CSR, i: int, factor: complex, y: np.ndarray, ghosts: np.ndarray)
     for k in range(pointers[i], pointers[i + np.uint32(1)]):
         j = columns[k]
         if j < owned:
-            y[j] += _times(values[k], factor)
+            y[j] += times(values[k], factor)
         else:
-            ghosts[j - owned] += _times(values[k], factor)
+            ghosts[j - owned] += times(values[k], factor)
 
 
 @compiled
@@ -76,18 +84,22 @@ def add_restricted_residual(
 
 @compiled
 def select(A: CSR, rows: np.ndarray, new_columns: np.ndarray, out: CSR) -> None:
-    """Copy some rows, renumbering the columns and dropping those that map to −1."""
+    """Copy the masked rows with new column numbers, dropping −1. ``out`` may share A's entries."""
     pointers, columns, values = A
     size = np.uint64(0)
     out[0][0] = 0
-    for n, i in enumerate(rows):
+    n = 0
+    for i in range(len(rows)):
+        if not rows[i]:
+            continue
+        n += 1
         for k in range(pointers[i], pointers[i + 1]):
             j = new_columns[columns[k]]
             if j >= 0:
                 out[1][size] = j
                 out[2][size] = values[k]
                 size += np.uint64(1)
-        out[0][n + 1] = size
+        out[0][n] = size
 
 
 @compiled
@@ -105,10 +117,10 @@ def triple_product(L: CSR, A: CSR, R: CSR, width: int, out: CSR) -> bool:
             i = L[1][p]
             for q in range(A[0][i], A[0][i + one]):
                 k = A[1][q]
-                factor = _times(L[2][p], A[2][q])
+                factor = times(L[2][p], A[2][q])
                 for r in range(R[0][k], R[0][k + one]):
                     j = R[1][r]
-                    totals[j] += _times(R[2][r], factor)
+                    totals[j] += times(R[2][r], factor)
                     if seen_in[j] != row:
                         if size == len(columns):
                             return False

@@ -39,10 +39,12 @@ def allocate(num_rows: int, capacity: int, dtype: np.dtype | type) -> kernels.CS
 def finish(out: kernels.CSR, num_columns: int) -> csr_array:
     """The filled part of what ``allocate`` gave."""
     pointers, columns, values = out
-    for array in (columns, values):
-        array.resize(int(pointers[-1]), refcheck=False)
-    shape = (len(pointers) - 1, num_columns)
-    return csr_array((values, columns.view(np.int32), pointers.view(np.int32)), shape=shape)
+    size, shape = int(pointers[-1]), (len(pointers) - 1, num_columns)
+    # Assigned after construction, where SciPy would copy a view of a much longer array.
+    local = csr_array(shape, dtype=values.dtype)
+    local.indptr, local.indices = pointers.view(np.int32), columns[:size].view(np.int32)
+    local.data = values[:size]
+    return local
 
 
 def _localise(
@@ -157,9 +159,12 @@ class Matrix:
         touched[self.local[np.flatnonzero(rows)].indices] = True
         return self.halo.maximum(touched)
 
-    def submatrix(self, rows: np.ndarray, columns: np.ndarray) -> "Matrix":
-        """The rows and columns that two masks of the owned indices keep."""
-        kept = np.flatnonzero(rows)
+    def submatrix(self, rows: np.ndarray, columns: np.ndarray, consume: bool = False) -> "Matrix":
+        """The rows and columns that two masks of the owned indices keep.
+
+        With ``consume``, the result takes over this matrix's memory and leaves it unusable.
+        """
+        height = int(np.count_nonzero(rows))
         partition = Partition(self.comm, int(np.count_nonzero(columns)))
         numbers = np.cumsum(columns, dtype=np.int32) - np.int32(1)
         numbers[~columns] = -1
@@ -167,10 +172,12 @@ class Matrix:
         alive = ghosts >= 0
         ghosts = ghosts + partition.offsets[self.columns.owners(self.halo.ghosts)]
         ghost_numbers = np.where(alive, partition.size + np.cumsum(alive) - 1, -1)
-        out = allocate(len(kept), self.local.nnz, self.local.dtype)
-        kernels.select(self.csr, kept, np.append(numbers, ghost_numbers.astype(np.int32)), out)
+        out = allocate(height, 0 if consume else self.local.nnz, self.local.dtype)
+        if consume:
+            out = (out[0], *self.csr[1:])
+        kernels.select(self.csr, rows, np.append(numbers, ghost_numbers.astype(np.int32)), out)
         local = finish(out, partition.size + int(alive.sum()))
-        return Matrix(local, Partition(self.comm, len(kept)), Halo(partition, ghosts[alive]))
+        return Matrix(local, Partition(self.comm, height), Halo(partition, ghosts[alive]))
 
     def transposed(self) -> "Matrix":
         """Aᵀ as a matrix of its own."""

@@ -33,11 +33,11 @@ class Subspaces:
         derivative: Matrix | None = None,
         potential_patches: csr_array | None = None,
     ) -> "Subspaces":
-        """Those inside a mask of the dofs, in its numbering. Collective."""
+        """Those inside a mask of the dofs, in its numbering. Consumes the derivative."""
         if derivative is None:
             return cls(_clip(patches, dofs))
         potentials = ~derivative.touched_by(~dofs)
-        derivative = derivative.submatrix(dofs, potentials)
+        derivative = derivative.submatrix(dofs, potentials, consume=True)
         return cls(_clip(patches, dofs), derivative, _clip(potential_patches, potentials))
 
 

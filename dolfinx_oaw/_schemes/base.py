@@ -38,7 +38,9 @@ class Component:
     level: int
     """The coarsest level whose space holds it."""
     values: np.ndarray
-    """All its owned dofs on that level."""
+    """Its free dofs on that level."""
+    lift: np.ndarray | None
+    """With Dirichlet data, what adds to them, on all owned dofs."""
     convergence: Convergence
     carry: np.ndarray | None = None
     """What the scheme needs for the next component."""
@@ -101,13 +103,12 @@ class Scheme(ABC):
 
     def energy(self, component: Component, load: Load) -> complex:
         """sᵀ A s, which adds up over the components of a symmetric problem."""
+        A, s, j = self.fem_matrix(component.level), component.values, component.level
         if load.full_matrix is not None:
-            A, s = load.full_matrix, self.levels.to_finest(component.level, component.values)
-        else:
-            A, s = (
-                self.fem_matrix(component.level),
-                component.values[self.levels.free[component.level]],
-            )
+            A, free = load.full_matrix, self.levels.free[j]
+            full = np.zeros(len(free), s.dtype) if component.lift is None else component.lift.copy()
+            full[free] += s
+            s = self.levels.full_prolong(j, full)
         return self.levels.comm.allreduce(s @ A.apply(s))
 
     def fem_matrix(self, j: int) -> Matrix:

@@ -58,10 +58,7 @@ class Flat(Scheme):
             convergence += result
             if k not in self._kept:
                 solver.close()
-        values = levels.embed(levels.finest, carry - e)
-        if k == 0 and load.data is not None:
-            values += load.data
-        return Component(levels.finest, values, convergence, e)
+        return Component(levels.finest, carry - e, None if k else load.data, convergence, e)
 
     def _flat(
         self, j: int, f: np.ndarray | None = None, x: np.ndarray | None = None

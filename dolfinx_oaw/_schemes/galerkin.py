@@ -21,17 +21,18 @@ class Galerkin(Scheme):
 
     def component(self, k: int, load: Load, carry: np.ndarray | None) -> Component:
         """u_k − P u_{k−1}, where A_k u_k = g_k is solved from the guess P u_{k−1}."""
-        levels, free = self.levels, self.levels.free[k]
-        if load.data is None:
-            u, g = levels.dofs[k].partition.zeros(), load.source
-        else:
-            u = self._boundary_values(k, load.data)
-            g = load.lifted(levels, levels.to_finest(k, u))
-        below = np.zeros_like(u) if carry is None else levels.full_prolongation(k - 1).apply(carry)
-        x = below[free]
+        levels, g, lift = self.levels, load.source, None
+        if load.data is not None:
+            lift = self._boundary_values(k, load.data)
+            g = load.lifted(levels, levels.full_prolong(k, lift))
+            if k > 0:
+                lift -= levels.full_prolongation(k - 1).apply(self._boundary_values(k - 1, load.data))
+        x = levels.partitions[k].zeros() if carry is None else self.refine(k - 1, carry)
         convergence = self.multigrid.solve(k, self.restrict(k, g), x)
-        u[free] = x
-        return Component(k, np.subtract(u, below, out=below), convergence, u)
+        detail = x.copy() if k < levels.finest else x
+        if carry is not None:
+            levels.prolongation(k - 1, k).apply(-carry, detail, add=True)
+        return Component(k, detail, lift, convergence, x if k < levels.finest else None)
 
     def _boundary_values(self, j: int, data: np.ndarray) -> np.ndarray:
         """The Dirichlet data interpolated on level j. A finer lift would spoil its solution."""
@@ -41,9 +42,7 @@ class Galerkin(Scheme):
         return data.copy()
 
     def expand(self, j: int, x: np.ndarray) -> np.ndarray:
-        for i in range(j, self.levels.finest):
-            x = self.refine(i, x)
-        return x
+        return self.levels.prolong(j, x)
 
     def restrict(self, j: int, g: np.ndarray) -> np.ndarray:
         for i in reversed(range(j, self.levels.finest)):

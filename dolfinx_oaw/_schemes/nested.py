@@ -134,10 +134,8 @@ class Nested(Scheme):
             # Krylov solves cannot tell a singular problem with a consistent source.
             factorise(self.A, self.options.scope("factor_")).close()
         s, convergence = self._part(k, load.source)
-        values = levels.embed(levels.finest, s)
         if k == 0 and load.data is not None:
             # As in the flat method, the coarse part takes the whole response to the data.
             g = load.lifted(levels) - load.source
-            response = sum(self._part(i, g)[0] for i in range(levels.finest + 1))
-            values += load.data + levels.embed(levels.finest, np.asarray(response))
-        return Component(levels.finest, values, convergence)
+            s = s + sum(self._part(i, g)[0] for i in range(levels.finest + 1))
+        return Component(levels.finest, s, None if k else load.data, convergence)

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.shells import Action, Context, apply_ksp, create_shell
+from dolfinx_oaw._solvers.cocg import ConjugateGradients
 from dolfinx_oaw._solvers.options import Options
 
 DEFAULT_RTOL = 1e-8
@@ -55,13 +56,14 @@ class LinearMap:
 
 
 class Krylov:
-    """Right-preconditioned GMRES, unless the options say otherwise. Collective.
+    """Right-preconditioned GMRES or COCG, unless the options say otherwise. Collective.
 
     Args:
         A: The operator.
         preconditioner: Creates the default preconditioner; unused if the user sets ``pc_type``.
         options: The user's options for this solver.
         defaults: Other options that hold unless the user gives their own.
+        symmetric: Whether the operator and its preconditioner are, which allows COCG instead.
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class Krylov:
         preconditioner: Callable[[], Action],
         options: Options,
         defaults: Mapping[str, object] | None = None,
+        symmetric: bool = False,
     ) -> None:
         self._A = A
         self._prefix = options.prefix
@@ -77,21 +80,25 @@ class Krylov:
         self._atol = options.number("ksp_atol", 0.0, 0, np.inf)
         # With the user's own limit or preconditioner, there is one attempt and no second-guessing.
         self._one_attempt = "ksp_max_it" in options or "pc_type" in options
+        self.is_cocg = False
         if A.rows.total == 0:
             return
         chosen: dict[str, object] = {"ksp_type": "gmres"}
         if "pc_type" not in options:
             chosen["ksp_max_it"] = 30
         chosen |= defaults or {}
-        if "ksp_type" in options:
-            chosen.pop("ksp_norm_type", None)
-        if options.text("ksp_type", str(chosen["ksp_type"])) in ("gmres", "lgmres"):
-            chosen["ksp_pc_side"] = "right"
         shell = create_shell(A.rows, A.rows, A.action)
+        self.is_cocg = symmetric and "ksp_type" not in options and "pc_type" not in options
+        if self.is_cocg:
+            del chosen["ksp_type"]
+        elif options.text("ksp_type", "gmres") in ("gmres", "lgmres"):
+            chosen["ksp_pc_side"] = "right"
         if "pc_type" in options:
             self._ksp = options.create_ksp(shell, chosen, matrix=A.assembled and A.assembled())
         else:
-            self._ksp = options.create_ksp(shell, chosen, Context(preconditioner()))
+            action = preconditioner()
+            method = ConjugateGradients(A.rows, A.action, action) if self.is_cocg else None
+            self._ksp = options.create_ksp(shell, chosen, Context(action), method=method)
         self._ksp.setErrorIfNotConverged(False)
         self._limit = self._ksp.getTolerances()[3]
 

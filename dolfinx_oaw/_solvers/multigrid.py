@@ -43,6 +43,7 @@ class Multigrid:
         self._direct: Factorisation | None = None
         self._krylov: tuple[int, Krylov] | None = None
         self._calibrated = False
+        self._try_cocg = not (options.scope("mg_levels_") or options.scope("mg_potentials_"))
         self._may_move = "mg_coarse_level" not in options
         self.base = int(options.number("mg_coarse_level", 0, 0, grids.finest))
 
@@ -99,20 +100,29 @@ class Multigrid:
         while True:
             if self._krylov is None or self._krylov[0] != j:
                 self._krylov = None
-                A = as_map(self.matrix(j))
-                self._krylov = (j, Krylov(A, lambda: self.preconditioner(j), self._options))
+                self._krylov = (j, self._create_krylov(j))
             movable = self._can_move(j)
+            patience = 60 if movable or self._krylov[1].is_cocg else 300
             try:
-                result = self._krylov[1].solve(b, x, rtol, patience=60 if movable else 300)
+                result = self._krylov[1].solve(b, x, rtol, patience=patience)
             except StallError as stall:
+                wasted += Convergence(stall.iterations)
+                if not movable and self._krylov[1].is_cocg:
+                    self._try_cocg, self._krylov = False, None
+                    continue
                 if not movable:
                     raise RuntimeError(f"{stall} {self.diagnosis(j)}") from None
-                wasted += Convergence(stall.iterations)
                 self._move()
                 continue
             if rtol == 1 and result.iterations > _SLOW and movable and j < self._grids.finest:
                 self._move()
             return wasted + result
+
+    def _create_krylov(self, j: int) -> Krylov:
+        # A small level stands in for the symmetry of all. Should COCG stall, GMRES takes over.
+        symmetric = self._try_cocg and j > self.base and self.matrix(self.base + 1).is_symmetric
+        A = as_map(self.matrix(j))
+        return Krylov(A, lambda: self.preconditioner(j), self._options, symmetric=symmetric)
 
     def calibrate(self) -> None:
         """Place the direct solve before a solve on the finest level, by cheap ones lower down."""

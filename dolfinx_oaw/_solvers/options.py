@@ -76,6 +76,7 @@ class Options:
         defaults: Mapping[str, object],
         preconditioner: object = None,
         matrix: PETSc.Mat | None = None,
+        method: object = None,
     ) -> PETSc.KSP:
         """A solver, set up while its options are visible. Collective.
 
@@ -84,10 +85,14 @@ class Options:
             defaults: Options that hold unless the user gives others.
             preconditioner: The context of a Python preconditioner.
             matrix: What PETSc's preconditioners are built from; by default the operator.
+            method: The context of a Python Krylov method.
         """
         ksp = PETSc.KSP().create(A.comm)
         ksp.setOptionsPrefix(self.prefix)
         ksp.setOperators(A, matrix)
+        if method is not None:
+            ksp.setType("python")
+            ksp.setPythonContext(method)
         if preconditioner is not None:
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(preconditioner)

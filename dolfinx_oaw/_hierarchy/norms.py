@@ -1,0 +1,104 @@
+"""L² norms on each cell.
+
+A UFL functional gives the same numbers, but packs the field for every cell first. With a norm for
+each component, that would be a tenth of a whole decomposition's time.
+"""
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.refinement import coordinate_basis
+from dolfinx_oaw._linalg.kernels import compiled, inlined, times
+
+_IDENTITY, _COVARIANT, _CONTRAVARIANT = 0, 1, 2
+_MAPS = {basix.ElementFamily.N1E: _COVARIANT, basix.ElementFamily.RT: _CONTRAVARIANT}
+
+# A symmetric 3 × 3 matrix: xx, yy, zz, xy, xz, yz.
+_Symmetric = tuple[float, float, float, float, float, float]
+
+
+@inlined
+def _metric(x: np.ndarray, nodes: np.ndarray, slopes: np.ndarray, flat: bool, piola: int) -> _Symmetric:
+    """The matrix M with |u|² dx = û* M û dX, where û is the value on the reference cell."""
+    xx = yy = xy = xz = yz = 0.0
+    zz = 1.0 if flat else 0.0
+    for k in range(3):
+        a = b = c = 0.0
+        for n in range(len(nodes)):
+            coordinate = x[nodes[n], k]
+            a, b, c = a + slopes[n, 0] * coordinate, b + slopes[n, 1] * coordinate, c + slopes[n, 2] * coordinate
+        xx, yy, zz, xy, xz, yz = xx + a * a, yy + b * b, zz + c * c, xy + a * b, xz + a * c, yz + b * c
+    p, q, r = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
+    volume = np.sqrt(xx * p + xy * q + xz * r)
+    s = 1 / volume
+    if piola == _COVARIANT:
+        return s * p, s * (xx * zz - xz * xz), s * (xx * yy - xy * xy), s * q, s * r, s * (xy * xz - xx * yz)
+    if piola == _CONTRAVARIANT:
+        return s * xx, s * yy, s * zz, s * xy, s * xz, s * yz
+    return volume, 0.0, 0.0, 0.0, 0.0, 0.0
+
+
+@inlined
+def _dot(a: complex, b: complex) -> float:
+    return a.real * b.real + a.imag * b.imag
+
+
+@compiled
+def _integrate(
+    values: np.ndarray,
+    cells: np.ndarray,
+    orientations: np.ndarray,
+    basis: np.ndarray,
+    x: np.ndarray,
+    nodes: np.ndarray,
+    slopes: np.ndarray,
+    flat: bool,
+    piola: int,
+) -> np.ndarray:
+    squares = np.empty(len(cells))
+    for cell in range(len(cells)):
+        total, o = 0.0, orientations[cell]
+        M = _metric(x, nodes[cell], slopes[0], flat, piola)
+        for point in range(basis.shape[1]):
+            if 0 < point < len(slopes):
+                M = _metric(x, nodes[cell], slopes[point], flat, piola)
+            for block in range(values.shape[1]):
+                u = v = w = values.dtype.type(0)
+                for i in range(cells.shape[1]):
+                    dof = values[np.uint32(cells[cell, i]), block]
+                    u += times(basis[o, point, i, 0], dof)
+                    v += times(basis[o, point, i, 1], dof)
+                    w += times(basis[o, point, i, 2], dof)
+                total += M[0] * _dot(u, u) + M[1] * _dot(v, v) + M[2] * _dot(w, w)
+                total += 2 * (M[3] * _dot(u, v) + M[4] * _dot(u, w) + M[5] * _dot(v, w))
+        squares[cell] = total
+    return squares
+
+
+def _padded(vectors: np.ndarray) -> np.ndarray:
+    result = np.zeros((*vectors.shape[:-1], 3))
+    result[..., : vectors.shape[-1]] = vectors
+    return result
+
+
+def squared_norms(mesh: Mesh, dofs: Dofs, values: np.ndarray) -> np.ndarray:
+    """∫ |u|² over each owned cell, from the owned and ghost dofs of u. Not collective."""
+    element, shape = dofs.element, coordinate_basis(mesh)
+    degree = 2 * (element.degree + shape.degree - 1)
+    points, weights = basix.make_quadrature(element.cell_type, degree, basix.QuadratureType.xiao_gimbutas)
+    tabulated = element.tabulate(0, points)[0]
+    basis = np.einsum("p,pkc,oki->opic", np.sqrt(weights), tabulated, dofs.to_reference)
+    slopes = shape.tabulate(1, points if shape.degree > 1 else points[:1])[1:, :, :, 0]
+    return _integrate(
+        values.reshape(-1, dofs.block_size),
+        dofs.cells,
+        dofs.orientations,
+        _padded(basis),
+        mesh.geometry.x,
+        mesh.geometry.dofmaps[0],
+        _padded(slopes.transpose(1, 2, 0)),
+        mesh.topology.dim == 2,
+        _MAPS.get(element.family, _IDENTITY),
+    )

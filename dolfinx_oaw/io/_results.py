@@ -1,0 +1,95 @@
+"""Results as files."""
+
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_oaw._files import PathLike, replacing
+from dolfinx_oaw._mpi import shared_errors
+from dolfinx_oaw._sampling import Fields, Samples, named_fields
+
+_VTK_TYPES = {"f8": "Float64", "i8": "Int64", "u1": "UInt8"}
+_HEAD = (
+    '<?xml version="1.0"?>\n'
+    '<VTKFile type="UnstructuredGrid" version="2.2" byte_order="LittleEndian" header_type="UInt64">\n'
+    '<UnstructuredGrid>\n{}</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
+)
+_TAIL = b"\n</AppendedData>\n</VTKFile>\n"
+
+
+def _check_suffix(path: PathLike, suffix: str) -> None:
+    if Path(path).suffix.lower() != suffix:
+        raise ValueError(
+            f"The name {path} must end in {suffix}, by which programs know its format."
+        )
+
+
+def _describe(sections: dict[str, dict[str, np.ndarray]], offset: int) -> str:
+    """The XML of one rank's piece, whose data start at this offset."""
+    points, cells = len(sections["Points"]["points"]), len(sections["Cells"]["types"])
+    lines = [f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">']
+    for section, arrays in sections.items():
+        lines.append(f"<{section}>")
+        for name, array in arrays.items():
+            lines.append(
+                f'<DataArray Name={quoteattr(name)} type="{_VTK_TYPES[array.dtype.str[1:]]}" '
+                f'NumberOfComponents="{array[0].size}" format="appended" offset="{offset}"/>'
+            )
+            offset += 8 + array.nbytes
+        lines.append(f"</{section}>")
+    return "\n".join([*lines, "</Piece>\n"])
+
+
+def write_vtu(path: PathLike, fields: Fields) -> None:
+    """Write a solution with all its components, or other fields, to one ParaView file. Collective.
+
+    Each rank writes its own piece. A complex field becomes ``NAME_real`` and ``NAME_imag``.
+
+    Args:
+        path: A name that ends in ``.vtu``.
+        fields: A solution, a Function, or Functions on one mesh by name.
+    """
+    _check_suffix(path, ".vtu")
+    named = named_fields(fields)
+    mesh = next(iter(named.values())).function_space.mesh
+    comm, samples = mesh.comm, Samples.of(mesh, named.values())
+    data = {}
+    for name, function in named.items():
+        values = samples.values(function)
+        if np.iscomplexobj(values):
+            data |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
+        else:
+            data[name] = values
+    count, nodes = samples.cells.shape
+    cells = {
+        "connectivity": samples.cells.astype(np.int64).ravel(),
+        "offsets": nodes * np.arange(1, count + 1, dtype=np.int64),
+        "types": samples.types.astype(np.uint8),
+    }
+    sections = {"PointData": data, "Points": {"points": samples.points}, "Cells": cells}
+    arrays = [array for section in sections.values() for array in section.values() if count]
+    ends = np.cumsum([0, *comm.allgather(sum(8 + array.nbytes for array in arrays))])
+    pieces = comm.allgather(_describe(sections, ends[comm.rank]) if count else "")
+    head = _HEAD.format("".join(pieces)).encode()
+
+    with replacing(comm, path) as draft, shared_errors(comm), draft.open("r+b") as file:
+        if comm.rank == 0:
+            file.write(head)
+        file.seek(len(head) + ends[comm.rank])
+        for array in arrays:
+            file.write(array.nbytes.to_bytes(8, "little"))
+            file.write(np.ascontiguousarray(array).data)
+        if comm.rank == comm.size - 1:
+            file.write(_TAIL)
+
+
+def write_touchstone(path: PathLike, network: Any, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+    """Write a scikit-rf ``Network`` from rank 0, to a name that ends in ``.sNp``. Collective."""
+    _check_suffix(path, f".s{network.nports}p")
+    with replacing(comm, path) as draft, shared_errors(comm):
+        if comm.rank == 0:
+            draft.write_text(network.write_touchstone(draft.stem, return_string=True))

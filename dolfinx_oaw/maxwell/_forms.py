@@ -1,0 +1,175 @@
+"""The terms of the paper's eq. 2–3: ∇×(α⁻¹ ∇×u) − k₀² θ u = g, with its boundaries."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices
+from scipy.constants import speed_of_light
+
+from dolfinx_oaw._forms import IS_COMPLEX, NEEDS_COMPLEX
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.spaces import check_finest_space
+from dolfinx_oaw._mpi import on_any_rank
+from dolfinx_oaw.maxwell._materials import Group, as_material
+
+Groups = Group | Iterable[Group]
+# A number, an array, or any UFL expression.
+Coefficient = Any
+
+
+def wavenumber(frequency: float) -> float:
+    """The free-space wavenumber k₀ = 2π f / c, in radians per metre, of a frequency in hertz."""
+    if not 0 < frequency < np.inf:
+        raise ValueError(f"A frequency is a positive number of hertz, not {frequency}.")
+    return 2 * np.pi * frequency / speed_of_light
+
+
+def check_edge_space(V: fem.FunctionSpace) -> None:
+    """Refuse anything but N1curl on a flat or solid mesh."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"Expected a DOLFINx FunctionSpace, not {type(V).__name__}.")
+    if V.ufl_element().is_mixed or V.element.basix_element.family != basix.ElementFamily.N1E:
+        raise ValueError("Maxwell problems need an N1curl space.")
+    if V.mesh.geometry.dim != V.mesh.topology.dim:
+        raise ValueError("This mesh is a surface in 3D. Read a flat mesh with gdim=2.")
+
+
+def facet_tags_of(hierarchy: MeshHierarchy, groups: Groups) -> list[int]:
+    """The tags of one group of facets or several. Collective."""
+    listed = (
+        list(groups) if isinstance(groups, Iterable) and not isinstance(groups, str) else [groups]
+    )
+    return [hierarchy.facet_group(group) for group in listed]
+
+
+def facets_of(hierarchy: MeshHierarchy, tags: list[int], j: int = -1) -> np.ndarray:
+    """The local facets of level j that have one of these tags."""
+    marked = hierarchy.facet_tags[j]
+    return np.empty(0, np.int32) if marked is None else marked.indices[np.isin(marked.values, tags)]
+
+
+def exterior_facets(hierarchy: MeshHierarchy, j: int) -> np.ndarray:
+    """The owned facets on the boundary of level j. Collective."""
+    topology = hierarchy.meshes[j].topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return exterior_facet_indices(topology)
+
+
+def open_boundary(hierarchy: MeshHierarchy, tags: list[int], what: str) -> ufl.Measure:
+    """The measure of facets through which waves leave. Collective."""
+    if not IS_COMPLEX:
+        raise TypeError(f"{what} {NEEDS_COMPLEX}")
+    outer, facets = exterior_facets(hierarchy, 0), facets_of(hierarchy, tags, 0)
+    topology = hierarchy.meshes[0].topology
+    owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
+    if on_any_rank(hierarchy._comm, not np.isin(owned, outer).all()):
+        raise ValueError(f"{what} must lie on the outer boundary, but the tags {tags} are inside.")
+    ds = ufl.Measure("ds", hierarchy.meshes[-1], subdomain_data=hierarchy.facet_tags[-1])
+    return ds(tuple(sorted(set(tags))))
+
+
+def tangential_product(V: fem.FunctionSpace) -> ufl.core.expr.Expr:
+    """(n × u)·(n × v) for the trial and test functions."""
+    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
+    return ufl.inner(u - ufl.dot(u, n) * n, v)
+
+
+def _as_ufl(V: fem.FunctionSpace, value: Coefficient) -> ufl.core.expr.Expr:
+    """Numbers become Constants, so that a new value needs no new compilation."""
+    if isinstance(value, ufl.core.expr.Expr):
+        return value
+    return fem.Constant(V.mesh, as_material(value, V.mesh.geometry.dim))
+
+
+def _roles(V: fem.FunctionSpace, eps_r: Coefficient, mu_r: Coefficient, field: str) -> list:
+    """α and θ."""
+    if field not in ("E", "H"):
+        raise ValueError(f"Unknown field {field!r}. Use 'E' or 'H'.")
+    return [_as_ufl(V, value) for value in ((mu_r, eps_r) if field == "E" else (eps_r, mu_r))]
+
+
+def curl_curl(
+    V: fem.FunctionSpace,
+    k0: Coefficient,
+    eps_r: Coefficient = 1.0,
+    mu_r: Coefficient = 1.0,
+    *,
+    field: str = "E",
+) -> ufl.Form:
+    """The bilinear form ∫ α⁻¹ ∇×u · ∇×v − k₀² θ u · v.
+
+    With no further term, a boundary is a magnetic wall for E and an electric wall for H.
+
+    Args:
+        V: An N1curl space.
+        k0: The free-space wavenumber: a number or a Constant.
+        eps_r: The relative permittivity: a number, a 3 × 3 tensor, or a UFL expression of either.
+        mu_r: The relative permeability, likewise.
+        field: ``"E"`` has (α, θ) = (μ, ε), and ``"H"`` has (ε, μ).
+    """
+    check_edge_space(V)
+    alpha, theta = _roles(V, eps_r, mu_r, field)
+    if any(c.ufl_shape not in ((), (3, 3)) for c in (alpha, theta)):
+        raise ValueError("eps_r and mu_r must be scalars or 3 × 3 tensors, in 2D too.")
+    if V.mesh.geometry.dim == 2:
+        alpha = alpha[2, 2] if alpha.ufl_shape else alpha
+        if theta.ufl_shape:
+            theta = ufl.as_matrix([[theta[i, k] for k in range(2)] for i in range(2)])
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    stiffness = ufl.inner(ufl.inv(alpha) * ufl.curl(u), ufl.curl(v))
+    return (stiffness - _as_ufl(V, k0) ** 2 * ufl.inner(theta * u, v)) * ufl.dx
+
+
+def absorbing(
+    hierarchy: MeshHierarchy,
+    V: fem.FunctionSpace,
+    groups: Groups,
+    k0: Coefficient,
+    eps_r: Coefficient = 1.0,
+    mu_r: Coefficient = 1.0,
+    *,
+    field: str = "E",
+) -> ufl.Form:
+    """The first-order absorbing (Robin) term j k₀ √(θ/α) ∫ (n×u)·(n×v), to add to ``curl_curl``.
+
+    It is exact for a plane wave that meets the boundary head-on. ``groups`` names the facets; the
+    other arguments are those of ``curl_curl``, with scalar materials. Collective.
+    """
+    check_finest_space(hierarchy, V)
+    check_edge_space(V)
+    ds = open_boundary(hierarchy, facet_tags_of(hierarchy, groups), "An absorbing boundary")
+    alpha, theta = _roles(V, eps_r, mu_r, field)
+    if alpha.ufl_shape or theta.ufl_shape:
+        raise ValueError(
+            "An absorbing boundary needs the scalar eps_r and mu_r of the medium at it."
+        )
+    return 1j * _as_ufl(V, k0) * ufl.sqrt(theta / alpha) * tangential_product(V) * ds
+
+
+def pec(
+    hierarchy: MeshHierarchy,
+    V: fem.FunctionSpace,
+    groups: Groups | None = None,
+    *,
+    excluding: Groups = (),
+) -> fem.DirichletBC:
+    """The condition n × u = 0: a perfect electric conductor for E, a magnetic one for H. Collective.
+
+    Args:
+        hierarchy: The meshes with their facet tags.
+        V: An N1curl space on the finest mesh.
+        groups: Groups of facets, by name or number; by default the whole outer boundary.
+        excluding: Groups to leave out, such as the ports.
+    """
+    check_finest_space(hierarchy, V)
+    check_edge_space(V)
+    facets = exterior_facets(hierarchy, -1)
+    if groups is not None:
+        facets = facets_of(hierarchy, facet_tags_of(hierarchy, groups))
+    facets = np.setdiff1d(facets, facets_of(hierarchy, facet_tags_of(hierarchy, excluding)))
+    dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets)
+    return fem.dirichletbc(fem.Function(V), dofs)

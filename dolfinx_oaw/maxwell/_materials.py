@@ -1,0 +1,100 @@
+"""Piecewise constant materials."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_oaw._forms import check_scalar_type
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.spaces import check_hierarchy
+
+Group = str | int
+
+
+def lossy(eps_r: float, loss_tangent: float) -> complex:
+    """The relative permittivity ε′ (1 − j tan δ) of a lossy dielectric."""
+    if not loss_tangent >= 0:
+        raise ValueError(f"A loss tangent is not negative, but this one is {loss_tangent}.")
+    return eps_r * (1 - 1j * loss_tangent)
+
+
+def as_scalars(value: npt.ArrayLike, what: str) -> np.ndarray:
+    """Finite numbers in PETSc's scalar type."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "iufc":
+        raise TypeError(f"{what} must be numbers, not {value!r}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{what} has NaN or infinite values: {value!r}.")
+    if not array.imag.any():
+        return array.real.astype(PETSc.ScalarType)
+    check_scalar_type(np.dtype(np.complex128), what)
+    return array.astype(PETSc.ScalarType)
+
+
+def as_material(value: npt.ArrayLike, gdim: int) -> np.ndarray:
+    """A number, or a 3 × 3 tensor from a diagonal or a matrix."""
+    array = as_scalars(value, "A material")
+    if array.shape == (3,):
+        array = np.diag(array)
+    if array.shape not in ((), (3, 3)):
+        raise ValueError(
+            f"A material is a number, a diagonal of 3 or a 3 × 3 tensor (in 2D too), not {value!r}."
+        )
+    if array.ndim and gdim == 2 and (array[2, :2].any() or array[:2, 2].any()):
+        raise ValueError("This tensor couples the plane to z, which needs a 3D mesh.")
+    return array
+
+
+def by_tag(
+    hierarchy: MeshHierarchy, values: Mapping[Group, npt.ArrayLike]
+) -> dict[int, np.ndarray]:
+    """Checked materials by cell tag. Collective."""
+    gdim = hierarchy.meshes[0].geometry.dim
+    table = {hierarchy.cell_group(group): as_material(v, gdim) for group, v in values.items()}
+    if len(table) < len(values):
+        raise ValueError(f"Two of the groups {list(values)} are the same. Give each one material.")
+    return table
+
+
+def fill(
+    function: fem.Function,
+    hierarchy: MeshHierarchy,
+    table: dict[int, np.ndarray],
+    default: np.ndarray,
+) -> None:
+    """Set a DG0 function on the finest mesh from materials by tag."""
+    V, tags = function.function_space, hierarchy.cell_tags[-1]
+    blocks = function.x.array.reshape(-1, V.dofmap.bs)
+
+    def flat(value: np.ndarray) -> np.ndarray:
+        return (value * np.eye(3) if V.dofmap.bs > value.size else value).ravel()
+
+    blocks[:] = flat(default)
+    for tag, value in table.items():
+        assert tags is not None
+        blocks[V.dofmap.list[tags.indices[tags.values == tag], 0]] = flat(value)
+    function.x.scatter_forward()
+
+
+def material(
+    hierarchy: MeshHierarchy, values: Mapping[Group, npt.ArrayLike], default: npt.ArrayLike = 1.0
+) -> fem.Function:
+    """A relative permittivity or permeability, as a DG0 function on the finest mesh. Collective.
+
+    Args:
+        hierarchy: The meshes with their cell tags.
+        values: For groups of cells, by name or number: a number, a diagonal of 3 numbers or a
+            3 × 3 tensor. One tensor makes the whole function a tensor.
+        default: The value on all other cells.
+    """
+    check_hierarchy(hierarchy)
+    mesh = hierarchy.meshes[-1]
+    table, elsewhere = by_tag(hierarchy, values), as_material(default, mesh.geometry.dim)
+    anisotropic = any(value.ndim for value in (elsewhere, *table.values()))
+    Q = fem.functionspace(mesh, ("DG", 0, (3, 3)) if anisotropic else ("DG", 0))
+    function = fem.Function(Q, name="material")
+    fill(function, hierarchy, table, elsewhere)
+    return function

@@ -1,0 +1,10 @@
+"""Pictures with PyVista (the ``plot`` extra).
+
+Every function is collective, and takes ``path``, an image file to save. With no path it opens a
+window, if there is a display; it never waits for one that cannot open. Each rank cuts out its own
+visible surface, and rank 0 draws them.
+"""
+
+from dolfinx_oaw.plot._figures import components, field, indicators, levels, panels
+
+__all__ = ["components", "field", "indicators", "levels", "panels"]

@@ -1,0 +1,144 @@
+"""What the pictures show."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_oaw._environment import import_extra
+from dolfinx_oaw._files import PathLike
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.spaces import check_hierarchy, check_level
+from dolfinx_oaw._sampling import Samples, named_fields
+from dolfinx_oaw._solution import MultiscaleSolution
+from dolfinx_oaw.plot._drawing import Panel, draw
+
+_Direction = str | Sequence[float] | None
+_PARTS = {"abs": np.abs, "real": np.real, "imag": np.imag}
+
+
+def _grid(samples: Samples) -> Any:
+    pyvista = import_extra("pyvista", "plot")
+    counts = np.full((len(samples.cells), 1), samples.cells.shape[1])
+    cells = np.hstack([counts, samples.cells]).ravel()
+    return pyvista.UnstructuredGrid(cells, samples.types.astype(np.uint8), samples.points)
+
+
+def _plane(
+    mesh: Mesh, normal: _Direction, origin: Sequence[float] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The normal and origin of the slice: by default halfway through the thinnest direction."""
+    bounds = np.array(
+        [-mesh.geometry.x.min(axis=0, initial=np.inf), mesh.geometry.x.max(axis=0, initial=-np.inf)]
+    )
+    mesh.comm.Allreduce(MPI.IN_PLACE, bounds, op=MPI.MAX)
+    low, extent = -bounds[0], bounds.sum(axis=0)
+    if normal is None or mesh.topology.dim == 2:
+        normal = "zyx"[np.argmin(extent[::-1])]
+    named = isinstance(normal, str)
+    direction = np.array([normal == axis for axis in "xyz"] if named else normal, float)
+    point = low + extent / 2 if origin is None else np.array(origin, float)
+    if direction.shape != (3,) or point.shape != (3,) or not direction.any():
+        raise ValueError("normal must be 'x', 'y', 'z' or a vector of 3, and origin a point of 3.")
+    direction /= np.linalg.norm(direction)
+    # A plane that lies exactly on faces, or on the boundary, would cut twice or not at all.
+    inwards = 1 if direction @ (low + extent / 2 - point) >= 0 else -1
+    return direction, point + inwards * 1e-6 * extent.max() * direction
+
+
+def _scalars(values: np.ndarray, part: str, component: int | None) -> np.ndarray:
+    if part not in _PARTS:
+        raise ValueError(f"Unknown part {part!r}. Use 'abs', 'real' or 'imag'.")
+    if component is not None and component not in range(values.shape[1]):
+        raise ValueError(f"component must be from 0 to {values.shape[1] - 1}, not {component}.")
+    chosen = _PARTS[part](values if component is None else values[:, [component]])
+    return chosen[:, 0] if chosen.shape[1] == 1 else np.linalg.norm(chosen, axis=1)
+
+
+def panels(
+    fields: Mapping[str, fem.Function],
+    path: PathLike | None = None,
+    *,
+    part: str = "abs",
+    component: int | None = None,
+    normal: _Direction = None,
+    origin: Sequence[float] | None = None,
+    columns: int | None = None,
+) -> None:
+    """Draw several fields side by side, each on its own colour scale.
+
+    A scale ends below the very highest values, so that a singular corner does not hide the rest.
+
+    Args:
+        fields: The fields by title.
+        path: The image file.
+        part: ``"abs"``, ``"real"`` or ``"imag"``.
+        component: One Cartesian component of a vector; by default its length.
+        normal: In 3D, the normal of the slice: ``"x"``, ``"y"``, ``"z"`` or a vector. By default
+            the direction in which the mesh is thinnest.
+        origin: In 3D, a point of the slice; by default the centre.
+        columns: The number of panels in a row.
+    """
+    drawn = []
+    for title, function in named_fields(fields).items():
+        mesh = function.function_space.mesh
+        direction, point = _plane(mesh, normal, origin)
+        samples = Samples.of(mesh, [function])
+        grid = _grid(samples)
+        scalars = _scalars(samples.values(function), part, component)
+        surface = None
+        if grid.n_cells:
+            grid.point_data["values"] = scalars
+            surface = grid.slice(direction, point) if mesh.topology.dim == 3 else grid
+        drawn.append(Panel(title, mesh.comm.gather(surface), direction))
+    draw(mesh.comm, drawn, path, columns)
+
+
+def field(u: fem.Function, path: PathLike | None = None, **options: Any) -> None:
+    """Draw one field. The options are those of ``panels``."""
+    panels(u, path, **options)
+
+
+def components(solution: MultiscaleSolution, path: PathLike | None = None, **options: Any) -> None:
+    """Draw a solution, its coarse part and each detail. The options are those of ``panels``."""
+    if not isinstance(solution, MultiscaleSolution):
+        raise TypeError(f"Expected a MultiscaleSolution, not {type(solution).__name__}.")
+    titled = {"Field (the sum)": solution.u, "Coarse part": solution.coarse}
+    panels(titled | {f"Detail {j}": d for j, d in enumerate(solution.details)}, path, **options)
+
+
+def indicators(
+    solution: MultiscaleSolution, path: PathLike | None = None, j: int = -1, **options: Any
+) -> None:
+    """Draw the norm of detail j on each cell. The options are those of ``panels``."""
+    panels({"Indicators": solution.indicators(j)}, path, **options)
+
+
+def levels(
+    hierarchy: MeshHierarchy,
+    path: PathLike | None = None,
+    *,
+    which: Sequence[int] | None = None,
+    normal: _Direction = None,
+    origin: Sequence[float] | None = None,
+    columns: int | None = None,
+) -> None:
+    """Draw the mesh of each level, or of those in ``which``. The rest is as in ``panels``."""
+    check_hierarchy(hierarchy)
+    drawn = []
+    for j in range(len(hierarchy)) if which is None else which:
+        j = check_level(j, len(hierarchy))
+        mesh = hierarchy.meshes[j]
+        direction, point = _plane(mesh, normal, origin)
+        grid, surface = _grid(Samples.of(mesh)), None
+        if grid.n_cells:
+            if mesh.topology.dim == 3:
+                grid = grid.linear_copy().slice(direction, point)
+            surface = grid if grid.n_cells else None
+        cells = mesh.topology.index_map(mesh.topology.dim).size_global
+        drawn.append(Panel(f"Level {j}: {cells:,} cells", mesh.comm.gather(surface), direction))
+    draw(hierarchy._comm, drawn, path, columns)
