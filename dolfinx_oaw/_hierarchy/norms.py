@@ -20,7 +20,9 @@ _Symmetric = tuple[float, float, float, float, float, float]
 
 
 @inlined
-def _metric(x: np.ndarray, nodes: np.ndarray, slopes: np.ndarray, flat: bool, piola: int) -> _Symmetric:
+def _metric(
+    x: np.ndarray, nodes: np.ndarray, slopes: np.ndarray, flat: bool, piola: int
+) -> _Symmetric:
     """The matrix M with |u|² dx = û* M û dX, where û is the value on the reference cell."""
     xx = yy = xy = xz = yz = 0.0
     zz = 1.0 if flat else 0.0
@@ -28,13 +30,31 @@ def _metric(x: np.ndarray, nodes: np.ndarray, slopes: np.ndarray, flat: bool, pi
         a = b = c = 0.0
         for n in range(len(nodes)):
             coordinate = x[nodes[n], k]
-            a, b, c = a + slopes[n, 0] * coordinate, b + slopes[n, 1] * coordinate, c + slopes[n, 2] * coordinate
-        xx, yy, zz, xy, xz, yz = xx + a * a, yy + b * b, zz + c * c, xy + a * b, xz + a * c, yz + b * c
+            a, b, c = (
+                a + slopes[n, 0] * coordinate,
+                b + slopes[n, 1] * coordinate,
+                c + slopes[n, 2] * coordinate,
+            )
+        xx, yy, zz, xy, xz, yz = (
+            xx + a * a,
+            yy + b * b,
+            zz + c * c,
+            xy + a * b,
+            xz + a * c,
+            yz + b * c,
+        )
     p, q, r = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
     volume = np.sqrt(xx * p + xy * q + xz * r)
     s = 1 / volume
     if piola == _COVARIANT:
-        return s * p, s * (xx * zz - xz * xz), s * (xx * yy - xy * xy), s * q, s * r, s * (xy * xz - xx * yz)
+        return (
+            s * p,
+            s * (xx * zz - xz * xz),
+            s * (xx * yy - xy * xy),
+            s * q,
+            s * r,
+            s * (xy * xz - xx * yz),
+        )
     if piola == _CONTRAVARIANT:
         return s * xx, s * yy, s * zz, s * xy, s * xz, s * yz
     return volume, 0.0, 0.0, 0.0, 0.0, 0.0
@@ -87,7 +107,9 @@ def squared_norms(mesh: Mesh, dofs: Dofs, values: np.ndarray) -> np.ndarray:
     """∫ |u|² over each owned cell, from the owned and ghost dofs of u. Not collective."""
     element, shape = dofs.element, coordinate_basis(mesh)
     degree = 2 * (element.degree + shape.degree - 1)
-    points, weights = basix.make_quadrature(element.cell_type, degree, basix.QuadratureType.xiao_gimbutas)
+    points, weights = basix.make_quadrature(
+        element.cell_type, degree, basix.QuadratureType.xiao_gimbutas
+    )
     tabulated = element.tabulate(0, points)[0]
     basis = np.einsum("p,pkc,oki->opic", np.sqrt(weights), tabulated, dofs.to_reference)
     slopes = shape.tabulate(1, points if shape.degree > 1 else points[:1])[1:, :, :, 0]

@@ -11,7 +11,7 @@ from numba.extending import overload
 CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 # No "nnan": a NaN must survive to the residual check.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 compiled = njit(cache=True, **_OPTIONS)
 inlined = njit(inline="always", **_OPTIONS)
 
@@ -28,15 +28,25 @@ def _compile_times(a, x):  # type: ignore[no-untyped-def]  # Numba compares the 
     return lambda a, x: a * x
 
 
+def entry(x: np.ndarray, ghosts: np.ndarray | None, j: int) -> complex:
+    """Entry j of a vector, owned or ghost."""
+    return x[j] if ghosts is None or j < len(x) else ghosts[j - len(x)]
+
+
+@overload(entry, jit_options=_OPTIONS)
+def _compile_entry(x, ghosts, j):  # type: ignore[no-untyped-def]
+    if isinstance(ghosts, types.NoneType):
+        return lambda x, ghosts, j: x[j]
+    return lambda x, ghosts, j: x[j] if j < np.uint64(len(x)) else ghosts[j - np.uint64(len(x))]
+
+
 @inlined
-def row_product(A: CSR, i: int, x: np.ndarray, ghosts: np.ndarray) -> complex:
-    """Entry i of A x."""
+def row_product(A: CSR, i: int, x: np.ndarray, ghosts: np.ndarray | None) -> complex:
+    """Entry i of A x. Rows with no ghost column are faster with ``ghosts=None``."""
     pointers, columns, values = A
-    owned = np.uint64(len(x))
     total = x.dtype.type(0)
     for k in range(pointers[i], pointers[i + np.uint32(1)]):
-        j = columns[k]
-        total += times(values[k], x[j] if j < owned else ghosts[j - owned])
+        total += times(values[k], entry(x, ghosts, columns[k]))
     return total
 
 

@@ -125,10 +125,13 @@ class Matrix:
         coo = self.local.tocoo()
         return coo.row + np.int64(self.rows.start), self.halo.global_indices()[coo.col], coo.data
 
+    def _ghosts_of(self, x: np.ndarray) -> np.ndarray | None:
+        return self.halo.gather(x) if self.comm.size > 1 else None
+
     def apply(self, x: np.ndarray, out: np.ndarray | None = None, add: bool = False) -> np.ndarray:
         """A x, written or added to ``out``."""
         y = np.empty(self.rows.size, x.dtype) if out is None else out
-        kernels.multiply(self.csr, x, self.halo.gather(x), y, add)
+        kernels.multiply(self.csr, x, self._ghosts_of(x), y, add)
         return y
 
     def apply_transpose(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -144,7 +147,7 @@ class Matrix:
         """out = Pᵀ (b − A x), where P is this matrix."""
         out.fill(0)
         ghosts = np.zeros(len(self.halo.ghosts), x.dtype)
-        kernels.add_restricted_residual(self.csr, A.csr, b, x, A.halo.gather(x), out, ghosts)
+        kernels.add_restricted_residual(self.csr, A.csr, b, x, A._ghosts_of(x), out, ghosts)
         self.halo.reduce(ghosts, out)
 
     def apply_absolute(self, x: np.ndarray) -> np.ndarray:

@@ -26,7 +26,9 @@ class Galerkin(Scheme):
             lift = self._boundary_values(k, load.data)
             g = load.lifted(levels, levels.full_prolong(k, lift))
             if k > 0:
-                lift -= levels.full_prolongation(k - 1).apply(self._boundary_values(k - 1, load.data))
+                lift -= levels.full_prolongation(k - 1).apply(
+                    self._boundary_values(k - 1, load.data)
+                )
         x = levels.partitions[k].zeros() if carry is None else self.refine(k - 1, carry)
         convergence = self.multigrid.solve(k, self.restrict(k, g), x)
         detail = x.copy() if k < levels.finest else x

@@ -20,12 +20,16 @@ class Smoother:
 
     def __init__(self, A: Matrix, subspaces: Subspaces, options: Options) -> None:
         self.A = A
-        self._steps = int(options.number("mg_smoothing_steps", 1, 1, 100))
-        self._dofs = create_relaxation(A, subspaces.patches, options.scope("mg_levels_"))
+        patches = subspaces.patches
+        sweeps = int(options.number("mg_sweeps", 3 if patches is None else 1, 1, 100))
+        self._dofs = create_relaxation(A, patches, sweeps, options.scope("mg_levels_"))
         self._D = D = subspaces.derivative
         if D is not None:
             self._potentials = create_relaxation(
-                A.galerkin(D), subspaces.potential_patches, options.scope("mg_potentials_")
+                A.galerkin(D),
+                subspaces.potential_patches,
+                min(sweeps, 2),
+                options.scope("mg_potentials_"),
             )
             self._source, self._potential = D.columns.zeros(), D.columns.zeros()
 
@@ -48,21 +52,18 @@ class Smoother:
         else:
             self._D.apply_transpose(b, self._source)
             self._D.apply(self._relax_potentials(backward=False), x)
-        for _ in range(self._steps):
-            self._dofs.sweep(b, x, backward=False)
+        self._dofs.sweep(b, x, backward=False)
 
     def after(self, b: np.ndarray, x: np.ndarray) -> None:
         """The transpose of ``before``, from the given x."""
-        for _ in range(self._steps):
-            self._dofs.sweep(b, x, backward=True)
+        self._dofs.sweep(b, x, backward=True)
         if self._D is not None:
             self._D.restrict_residual(self.A, b, x, self._source)
             self._D.apply(self._relax_potentials(backward=True), x, add=True)
 
     def _relax_potentials(self, backward: bool) -> np.ndarray:
         self._potential.fill(0)
-        for _ in range(self._steps):
-            self._potentials.sweep(self._source, self._potential, backward)
+        self._potentials.sweep(self._source, self._potential, backward)
         return self._potential
 
 

@@ -6,18 +6,21 @@ from itertools import count
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_oaw._linalg.kernels import CSR, compiled, row_product
+from dolfinx_oaw._linalg.kernels import CSR, compiled, entry, row_product
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import apply_ksp
 from dolfinx_oaw._solvers.options import Options
 
 # A patch may hold part of the kernel of curl or div, which the potentials' relaxation handles.
 _PATCH_SHIFT = 1e-6
+_OMEGA = 1.15
+# Rows between a pointwise sweep and the next, which follows while they are still in the cache.
+_LAG = 1024
 
 
 @compiled
 def _survey(A: CSR, inverse_diagonal: np.ndarray, coupled: np.ndarray) -> None:
-    """Invert the diagonal, and mark the rows with an entry on another rank."""
+    """Invert the diagonal with over-relaxation, and mark the rows with an entry on another rank."""
     pointers, columns, values = A
     for i in range(len(coupled)):
         diagonal = values.dtype.type(0)
@@ -26,7 +29,7 @@ def _survey(A: CSR, inverse_diagonal: np.ndarray, coupled: np.ndarray) -> None:
                 diagonal += values[k]
             coupled[i] |= columns[k] >= len(coupled)
         size = diagonal.real**2 + diagonal.imag**2
-        inverse_diagonal[i] = np.conj(diagonal) * (1 / size) if size > 0 else 0
+        inverse_diagonal[i] = np.conj(diagonal) * (_OMEGA / size) if size > 0 else 0
 
 
 @compiled
@@ -56,14 +59,33 @@ def _sweep_points(
     A: CSR,
     inverse_diagonal: np.ndarray,
     order: np.ndarray,
+    sweeps: int,
     backward: bool,
     b: np.ndarray,
     x: np.ndarray,
-    ghosts: np.ndarray,
+    ghosts: np.ndarray | None,
 ) -> None:
-    for n in range(len(order)):
-        i = order[np.uint64(len(order) - 1 - n if backward else n)]
-        x[i] += inverse_diagonal[i] * (b[i] - row_product(A, i, x, ghosts))
+    size = len(order)
+    pointers, columns, values = A
+    one = np.uint64(1)
+    for front in range(0, size + (sweeps - 1) * _LAG, _LAG):
+        for sweep in range(sweeps):
+            first = front - sweep * _LAG
+            # Blocks are cut from the start of the order in both directions, to keep the symmetry.
+            if backward:
+                first = (size - 1) // _LAG * _LAG - first
+            block = order[first : first + _LAG] if first >= 0 else order[:0]
+            if not backward:
+                for i in block:
+                    x[i] += inverse_diagonal[i] * (b[i] - row_product(A, i, x, ghosts))
+                continue
+            for i in block[::-1]:
+                # Rows are read backwards too, or the processor's prefetching fails.
+                residual, k = b[i], np.uint64(pointers[i + one])
+                while k > pointers[i]:
+                    k -= one
+                    residual -= values[k] * entry(x, ghosts, columns[k])
+                x[i] += inverse_diagonal[i] * residual
 
 
 @compiled
@@ -71,13 +93,15 @@ def _sweep_patches(
     A: CSR,
     patches: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     order: np.ndarray,
+    sweeps: int,
     backward: bool,
     b: np.ndarray,
     x: np.ndarray,
-    ghosts: np.ndarray,
+    ghosts: np.ndarray | None,
 ) -> None:
     starts, dofs, offsets, inverses, r = patches
-    for n in range(len(order)):
+    for step in range(sweeps * len(order)):
+        n = step % len(order)
         p = order[len(order) - 1 - n if backward else n]
         members = dofs[starts[p] : starts[p + 1]]
         size = len(members)
@@ -107,8 +131,9 @@ class GaussSeidel:
     Unlike a block-Jacobi coupling of ranks, this converges as it does in serial.
     """
 
-    def __init__(self, A: Matrix, patches: csr_array | None) -> None:
+    def __init__(self, A: Matrix, patches: csr_array | None, sweeps: int) -> None:
         self._A = A
+        self._sweeps = sweeps
         self._colours = _colour_ranks(A)
         inverse_diagonal, coupled = (
             np.empty(A.rows.size, A.local.dtype),
@@ -126,7 +151,11 @@ class GaussSeidel:
             self._kernel = _sweep_patches
             self._inverses = (*layout, inverses, np.empty(sizes.max(initial=0), A.local.dtype))
             coupled = patches @ coupled
-        self._interior = np.flatnonzero(~coupled).astype(np.uint32)
+        self._interior = np.arange(len(coupled), dtype=np.uint32)[~coupled]
+        # The interior sweeps leave an error beside the interface, which must be relaxed with it.
+        for _ in range(2 if patches is None and coupled.any() else 0):
+            neighbours = A.local[np.flatnonzero(coupled)].indices
+            coupled[neighbours[neighbours < len(coupled)]] = True
         self._interface = np.flatnonzero(coupled).astype(np.uint32)
 
     def only(self, dofs: np.ndarray) -> "GaussSeidel":
@@ -136,26 +165,26 @@ class GaussSeidel:
         return twin
 
     def sweep(self, b: np.ndarray, x: np.ndarray, backward: bool) -> None:
-        """Improve x. The backward sweep is the transpose of the forward one."""
-        A = self._A
-        turns = list(range(max(self._colours) + 1)) if A.comm.size > 1 else []
+        """Improve x. The backward sweeps are the transpose of the forward ones."""
+        A, inverses = self._A, self._inverses
+        turns = [*range(max(self._colours) + 1)] * self._sweeps if A.comm.size > 1 else []
         for turn in [*turns[::-1], None] if backward else [None, *turns]:
             if turn is None:
-                order, ghosts = self._interior, x[:0]
-            else:
-                order, ghosts = self._interface, A.halo.gather(x)
-            if turn in (None, self._colours[A.comm.rank]):
-                self._kernel(A.csr, self._inverses, order, backward, b, x, ghosts)
+                self._kernel(A.csr, inverses, self._interior, self._sweeps, backward, b, x, None)
+                continue
+            ghosts = A.halo.gather(x)
+            if turn == self._colours[A.comm.rank]:
+                self._kernel(A.csr, inverses, self._interface, 1, backward, b, x, ghosts)
 
 
 class PetscRelaxation:
     """The relaxation that a user describes in PETSc's options. Collective."""
 
-    def __init__(self, A: Matrix, options: Options) -> None:
+    def __init__(self, A: Matrix, sweeps: int, options: Options) -> None:
         self._A = A
         defaults = {
             "ksp_type": "richardson",
-            "ksp_max_it": 1,
+            "ksp_max_it": sweeps,
             "ksp_norm_type": "none",
             "ksp_convergence_test": "skip",
             "pc_type": "sor",
@@ -171,7 +200,7 @@ class PetscRelaxation:
 
 
 def create_relaxation(
-    A: Matrix, patches: csr_array | None, options: Options
+    A: Matrix, patches: csr_array | None, sweeps: int, options: Options
 ) -> GaussSeidel | PetscRelaxation:
     """Gauss-Seidel, unless the user has options for this relaxation."""
-    return PetscRelaxation(A, options) if options else GaussSeidel(A, patches)
+    return PetscRelaxation(A, sweeps, options) if options else GaussSeidel(A, patches, sweeps)
