@@ -52,6 +52,7 @@ class MultiscaleSolution:
         self.u = fem.Function(scheme.levels.spaces[-1], name="u")
         self.details: list[fem.Function] = []
         self.levels: list[LevelReport] = []
+        self._moved_to = 0
         self.coarse = self._add_component("coarse")
 
     def add_detail(self) -> fem.Function:
@@ -82,6 +83,7 @@ class MultiscaleSolution:
         self.u.x.array[:] += function.x.array
         self._pending = (scheme, load, component.carry) if k < levels.finest else None
         result, seconds = component.convergence, time.perf_counter() - start
+        self._moved_to = max(self._moved_to, result.moved_to)
         dofs = levels.dofs[k].partition.total
         self.levels.append(
             LevelReport(dofs, result.iterations, result.residual, norm, energy, seconds)
@@ -120,6 +122,11 @@ class MultiscaleSolution:
                 f"{f'detail {k - 1}' if k else 'coarse':10} {level.dofs:11,} {level.iterations:11} "
                 f"{level.residual:9.1e} {level.norm:10.3e} {abs(level.energy) / total:13.3%} "
                 f"{level.seconds:9.3f}"
+            )
+        if self._moved_to:
+            lines.append(
+                f"The coarsest mesh is too coarse for multigrid: level {self._moved_to} was solved "
+                "directly."
             )
         return "\n".join(lines)
 

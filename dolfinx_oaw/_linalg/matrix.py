@@ -122,7 +122,7 @@ class Matrix:
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Global row, global column and value of this rank's entries. Not collective."""
-        coo = self.local.tocoo()
+        coo = self.local.tocoo(copy=True)
         return coo.row + np.int64(self.rows.start), self.halo.global_indices()[coo.col], coo.data
 
     def _ghosts_of(self, x: np.ndarray) -> np.ndarray | None:

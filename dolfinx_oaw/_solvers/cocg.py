@@ -30,12 +30,18 @@ def _advance(x: np.ndarray, r: np.ndarray, alpha: complex, p: np.ndarray, q: np.
 
 
 class ConjugateGradients:
-    """The context of a Python KSP for a symmetric operator and preconditioner."""
+    """The context of a Python KSP for a symmetric operator and preconditioner.
 
-    def __init__(self, rows: Partition, action: Action, preconditioner: Action) -> None:
+    With ``may_give_up`` it stops once it has no prospect of converging within its limit.
+    """
+
+    def __init__(
+        self, rows: Partition, action: Action, preconditioner: Action, may_give_up: bool
+    ) -> None:
         self._rows = rows
         self._action = action
         self._preconditioner = preconditioner
+        self._may_give_up = may_give_up
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, solution: PETSc.Vec) -> None:
         total, reasons = self._rows.comm.allreduce, PETSc.KSP.ConvergedReason
@@ -44,6 +50,7 @@ class ConjugateGradients:
         x.fill(0)
         p, z = np.zeros_like(r), np.empty_like(r)
         norm = self._rows.norm(r)
+        first = best = norm
         target, rho, iteration = max(rtol * norm, atol), 1.0, 0
         ksp.monitor(0, norm)
         with np.errstate(all="ignore"):
@@ -57,6 +64,11 @@ class ConjugateGradients:
                     break
                 norm, iteration = np.sqrt(total(_advance(x, r, alpha, p, z))), iteration + 1
                 ksp.monitor(iteration, norm)
+                best = min(best, norm)
+                # Convergence speeds up as it goes, so the rate so far gets a generous margin.
+                slow = iteration * np.log(target / first) < 2 * limit * np.log(best / first)
+                if self._may_give_up and iteration >= 20 and slow:
+                    break
         ksp.setIterationNumber(iteration)
         ksp.setResidualNorm(norm)
         failure = reasons.DIVERGED_MAX_IT if iteration == limit else reasons.DIVERGED_BREAKDOWN

@@ -38,9 +38,15 @@ class Convergence:
 
     iterations: int = 0
     residual: float = 0.0
+    moved_to: int = 0
+    """The level that multigrid had to move its direct solve to, if any."""
 
     def __add__(self, other: "Convergence") -> "Convergence":
-        return Convergence(self.iterations + other.iterations, max(self.residual, other.residual))
+        return Convergence(
+            self.iterations + other.iterations,
+            max(self.residual, other.residual),
+            max(self.moved_to, other.moved_to),
+        )
 
 
 @dataclass(frozen=True)
@@ -97,7 +103,11 @@ class Krylov:
             self._ksp = options.create_ksp(shell, chosen, matrix=A.assembled and A.assembled())
         else:
             action = preconditioner()
-            method = ConjugateGradients(A.rows, A.action, action) if self.is_cocg else None
+            method = (
+                ConjugateGradients(A.rows, A.action, action, not self._one_attempt)
+                if self.is_cocg
+                else None
+            )
             self._ksp = options.create_ksp(shell, chosen, Context(action), method=method)
         self._ksp.setErrorIfNotConverged(False)
         self._limit = self._ksp.getTolerances()[3]
@@ -131,7 +141,10 @@ class Krylov:
         while not norm <= target:
             if not np.isfinite(norm):
                 raise RuntimeError(self._failure(norm, target, reference, iterations))
-            limit = self._limit - iterations if self._one_attempt else self._limit
+            if self._one_attempt:
+                limit = self._limit - iterations
+            else:
+                limit = patience if self.is_cocg else self._limit
             self._ksp.setTolerances(rtol=0.9 * target / norm, atol=0, max_it=limit)
             apply_ksp(self._ksp, rows, r, step)
             iterations += self._ksp.getIterationNumber()

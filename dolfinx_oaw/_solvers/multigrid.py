@@ -102,24 +102,25 @@ class Multigrid:
                 self._krylov = None
                 self._krylov = (j, self._create_krylov(j))
             movable = self._can_move(j)
-            patience = 60 if movable or self._krylov[1].is_cocg else 300
+            patience = 60 if movable else 300
             try:
                 result = self._krylov[1].solve(b, x, rtol, patience=patience)
             except StallError as stall:
                 wasted += Convergence(stall.iterations)
-                if not movable and self._krylov[1].is_cocg:
+                if self._krylov[1].is_cocg and not self.matrix(j).is_symmetric:
                     self._try_cocg, self._krylov = False, None
                     continue
                 if not movable:
                     raise RuntimeError(f"{stall} {self.diagnosis(j)}") from None
                 self._move()
                 continue
+            result += Convergence(moved_to=self.base if self._may_move else 0)
             if rtol == 1 and result.iterations > _SLOW and movable and j < self._grids.finest:
                 self._move()
             return wasted + result
 
     def _create_krylov(self, j: int) -> Krylov:
-        # A small level stands in for the symmetry of all. Should COCG stall, GMRES takes over.
+        # A small level stands in for the symmetry of all. If it misleads, GMRES takes over.
         symmetric = self._try_cocg and j > self.base and self.matrix(self.base + 1).is_symmetric
         A = as_map(self.matrix(j))
         return Krylov(A, lambda: self.preconditioner(j), self._options, symmetric=symmetric)
