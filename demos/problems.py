@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from mpi4py import MPI  # noqa: F401 (the binary wheels need it before DOLFINx)
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -67,3 +68,11 @@ def l2_norm(u) -> float:
 def difference(u, reference) -> float:
     """The relative L² distance of two fields."""
     return l2_norm(u - reference) / l2_norm(reference)
+
+
+def sample(field, mesh) -> fem.Function:
+    """An analytic vector field at the points of a quadrature rule, for ``difference``."""
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), (mesh.geometry.dim,), degree=2)
+    sampled = fem.Function(fem.functionspace(mesh, element))
+    sampled.interpolate(field)
+    return sampled

@@ -23,3 +23,9 @@ def pytest_runtest_teardown():
     if MPI.COMM_WORLD.size > 1:
         gc.collect()
         MPI.COMM_WORLD.barrier()
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """An empty folder that all ranks share."""
+    return MPI.COMM_WORLD.bcast(tmp_path)

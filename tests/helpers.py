@@ -40,11 +40,12 @@ def shuffled_mesh(dim, n, seed=0, ghosted=True, comm=COMM, jitter=0.2):
     return mesh.create_mesh(comm, cells, element, x, mesh.create_cell_partitioner(mode, 2))
 
 
-def refine_near(hierarchy, point, radius):
-    """Split the cells with a vertex near a point."""
-    domain = hierarchy.meshes[-1]
-    corners = domain.geometry.x[domain.geometry.dofmaps[0]][:, :, : len(point)]
-    hierarchy.refine(np.flatnonzero(np.linalg.norm(corners - point, axis=2).min(axis=1) <= radius))
+def refine_near(hierarchy, points, radius):
+    """Split the cells with a vertex near one of the points."""
+    domain, points = hierarchy.meshes[-1], np.atleast_2d(points)
+    corners = domain.geometry.x[domain.geometry.dofmaps[0]][:, :, None, : points.shape[1]]
+    distances = np.linalg.norm(corners - points, axis=3)
+    hierarchy.refine(np.flatnonzero(distances.min(axis=(1, 2)) <= radius))
 
 
 def mixed_hierarchy(dim, n, seed=0, **options):

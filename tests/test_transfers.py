@@ -42,8 +42,10 @@ def check_transfers(spaces, j, seed):
     P.mult(coarse.x.petsc_vec, fine.x.petsc_vec)
     fine.x.scatter_forward()
     domain, shape = spaces[j + 1].mesh, spaces[j].value_shape
-    inner_points, weights = basix.make_quadrature(
-        domain.basix_cell(), 6, basix.QuadratureType.gauss_jacobi
+    dim = domain.topology.dim
+    inner_points, weights = (
+        np.random.default_rng(seed).dirichlet(np.ones(dim + 1), 3)[:, 1:].copy(),
+        np.ones(3),
     )
     element = basix.ufl.quadrature_element(
         domain.basix_cell(), shape, points=inner_points, weights=weights

@@ -62,7 +62,7 @@ def _add_surface(plotter: Any, surface: Any, number: int) -> None:
     bar = {
         "title": " " * (number + 1),  # PyVista shares a bar between meshes of one title
         "n_labels": 3,
-        "fmt": "%.2g",
+        "fmt": "%.3g",
         "label_font_size": 18,
         "color": "black",
         "position_x": 0.2,
@@ -111,12 +111,25 @@ def _compose(panels: list[Panel], columns: int | None, off_screen: bool) -> Any:
         centre, up, across, tall = frames[number]
         plotter.subplot(*divmod(number, columns))
         _add_surface(plotter, surface, number)
-        plotter.add_text(panel.title, "upper_edge", font_size=12, color="black")
+        title = plotter.add_text(
+            panel.title, position=(0.5, 0.89), font_size=12, color="black", viewport=True
+        )
+        title.GetTextProperty().SetJustificationToCentered()
         plotter.enable_parallel_projection()
         plotter.camera_position = [centre + (across + tall) * panel.normal, centre, up]
         plotter.camera.parallel_scale = max(tall / _PICTURE, across / 0.9 * height / width) / 2
         plotter.reset_camera_clipping_range()
     return plotter
+
+
+def _save(panels: list[Panel], columns: int | None, path: Path) -> None:
+    # VTK warns that there is no X server before it turns to EGL.
+    with import_extra("pyvista", "plot").vtk_verbosity("error"):
+        plotter = _compose(panels, columns, off_screen=True)
+        try:
+            plotter.screenshot(path)
+        finally:
+            plotter.close()
 
 
 def draw(comm: MPI.Comm, panels: list[Panel], path: PathLike | None, columns: int | None) -> None:
@@ -128,11 +141,7 @@ def draw(comm: MPI.Comm, panels: list[Panel], path: PathLike | None, columns: in
             raise ValueError(f"The name {path} must end in one of {', '.join(_SUFFIXES)}.")
         with replacing(comm, path) as draft, shared_errors(comm):
             if comm.rank == 0:
-                plotter = _compose(panels, columns, off_screen=True)
-                try:
-                    plotter.screenshot(draft)
-                finally:
-                    plotter.close()
+                _save(panels, columns, draft)
     elif comm.bcast(_has_display() or "ipykernel" in sys.modules):
         with shared_errors(comm):
             if comm.rank == 0:

@@ -93,7 +93,7 @@ def panels(
         surface = None
         if grid.n_cells:
             grid.point_data["values"] = scalars
-            surface = grid.slice(direction, point) if mesh.topology.dim == 3 else grid
+            surface = grid.slice(normal=direction, origin=point) if mesh.topology.dim == 3 else grid
         drawn.append(Panel(title, mesh.comm.gather(surface), direction))
     draw(mesh.comm, drawn, path, columns)
 
@@ -137,7 +137,7 @@ def levels(
         grid, surface = _grid(Samples.of(mesh)), None
         if grid.n_cells:
             if mesh.topology.dim == 3:
-                grid = grid.linear_copy().slice(direction, point)
+                grid = grid.linear_copy().slice(normal=direction, origin=point)
             surface = grid if grid.n_cells else None
         cells = mesh.topology.index_map(mesh.topology.dim).size_global
         drawn.append(Panel(f"Level {j}: {cells:,} cells", mesh.comm.gather(surface), direction))

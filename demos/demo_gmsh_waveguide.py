@@ -1,0 +1,74 @@
+"""S-parameters and pictures of your own gmsh file.
+
+The file needs a physical group for each port; the rest of its boundary is a perfect conductor.
+With no file, the demo meshes a WR-90 guide.
+"""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import geometries
+import gmsh
+import numpy as np
+from common import create_parser, say
+
+from dolfinx_oaw import io, maxwell, plot
+
+
+def group(text: str) -> str | int:
+    return int(text) if text.isdigit() else text
+
+
+def filling(text: str) -> tuple[str | int, complex]:
+    name, _, value = text.rpartition("=")
+    return group(name), complex(value)
+
+
+parser = create_parser(__doc__, levels=2)
+parser.add_argument("file", type=Path, nargs="?", help="a .msh file")
+parser.add_argument("--ports", type=group, nargs="+", default=["port1", "port2"], metavar="GROUP")
+parser.add_argument("--frequencies", type=float, nargs="+", default=[10e9], metavar="HZ")
+parser.add_argument("--unit", default="m", help="the file's unit of length, such as mm")
+parser.add_argument("--degree", type=int, default=1, help="of the N1curl element")
+parser.add_argument(
+    "--eps", type=filling, nargs="+", default=[], metavar="GROUP=VALUE", help="as slab=2.2-0.1j"
+)
+parser.add_argument(
+    "--ignore", type=group, nargs="+", default=[], metavar="GROUP", help="groups to skip"
+)
+args = parser.parse_args()
+
+if args.file is None:
+    args.file = args.output / "wr90.msh"
+    if MPI.COMM_WORLD.rank == 0:
+        args.output.mkdir(parents=True, exist_ok=True)
+        gmsh.initialize()
+        gmsh.option.setNumber("General.Terminal", 0)
+        geometries.build_guide(size=3e-3)
+        gmsh.model.mesh.generate(3)
+        gmsh.write(str(args.file))
+        gmsh.finalize()
+
+try:
+    hierarchy = io.read_hierarchy(args.file, args.levels, unit=args.unit, ignore=args.ignore)
+    say(hierarchy)
+    device = maxwell.Device(hierarchy, args.ports, eps_r=dict(args.eps), degree=args.degree)
+    network = device.s_parameters(sorted(set(args.frequencies)))
+except (ValueError, TypeError, OSError, MemoryError) as error:
+    sys.exit(f"error: {error}" if MPI.COMM_WORLD.rank == 0 else 1)
+
+for frequency, S in zip(network.f, network.s, strict=True):
+    say(f"{frequency / 1e9:g} GHz")
+    for (i, k), value in np.ndenumerate(S):
+        say(
+            f"  S{i + 1}{k + 1} = {value:.5f}   {abs(value):.5f} at {np.angle(value, deg=True):.2f}°"
+        )
+
+solution, name = device.solve(network.f[0]), args.file.stem
+say(solution)
+io.write_touchstone(args.output / f"{name}.s{network.nports}p", network)
+io.write_vtu(args.output / f"{name}.vtu", solution)
+plot.components(solution, args.output / f"{name}.png")
+say(f"Saved {name}.s{network.nports}p, {name}.vtu and {name}.png in {args.output}")

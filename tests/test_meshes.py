@@ -1,0 +1,166 @@
+"""Refinement: tags, ghosts, curvature, and what is refused."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import geometries
+import gmsh
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from helpers import COMM, SCHEMES, gap, mixed_hierarchy, norm, refine_near, shuffled_mesh, wave
+
+import dolfinx_oaw as oaw
+
+pytestmark = pytest.mark.parallel
+
+
+def tags_by_position(domain, dim):
+    """1 left of x = 1/2, 0 on it, and nothing on the right."""
+    topology = domain.topology
+    topology.create_connectivity(dim, topology.dim)
+    index_map = topology.index_map(dim)
+    entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    x = mesh.compute_midpoints(domain, dim, entities)[:, 0]
+    marked = np.isclose(x, 0.5) | (np.isclose(x, 0) if dim < topology.dim else x < 0.5)
+    return mesh.meshtags(domain, dim, entities[marked], (x[marked] < 0.499).astype(np.int32))
+
+
+@pytest.mark.parametrize("ghosted", [False, True])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_tags_reach_every_level_and_its_ghosts(dim, ghosted):
+    coarse = shuffled_mesh(dim, 2, ghosted=ghosted, jitter=0)
+    hierarchy = oaw.MeshHierarchy(coarse, 2, *(tags_by_position(coarse, d) for d in (dim, dim - 1)))
+    refine_near(hierarchy, [0.5] * dim, 0.1)
+    for domain, *tags in zip(
+        hierarchy.meshes, hierarchy.cell_tags, hierarchy.facet_tags, strict=True
+    ):
+        ghosts = COMM.allreduce(domain.topology.index_map(dim).num_ghosts)
+        assert (ghosts > 0) == (ghosted and COMM.size > 1)
+        for actual in tags:
+            expected = tags_by_position(domain, actual.dim)
+            assert np.array_equal(actual.indices, expected.indices)
+            assert np.array_equal(actual.values, expected.values)
+
+
+def round_mesh(dim, order):
+    def build():
+        occ = gmsh.model.occ
+        body = occ.addDisk(0, 0, 0, 1, 1) if dim == 2 else occ.addCylinder(0, 0, 0, 0, 0, 1, 1)
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(dim, [body], 1)
+        gmsh.model.addPhysicalGroup(dim - 1, [e for _, e in gmsh.model.getEntities(dim - 1)], 1)
+        gmsh.option.setNumber("Mesh.MeshSizeMin", 0.8)
+
+    return geometries.generate(build, dim, COMM, order)
+
+
+@pytest.mark.parametrize(("dim", "order"), [(2, 2), (3, 2), (2, 3)])
+def test_curved_levels_keep_the_coarse_shape(dim, order):
+    hierarchy = oaw.MeshHierarchy(round_mesh(dim, order), 2)
+    refine_near(hierarchy, [1.0] + [0.0] * (dim - 1), 0.5)
+
+    def moments(domain):
+        dx, x = ufl.dx(domain, degree=8), ufl.SpatialCoordinate(domain)
+        return [COMM.allreduce(fem.assemble_scalar(fem.form(f * dx))) for f in (1, x[0] ** 2)]
+
+    coarse, *finer = map(moments, hierarchy.meshes)
+    assert coarse[0] == pytest.approx(np.pi, rel=5e-3)
+    assert np.allclose(finer, coarse, rtol=1e-9)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_curved_meshes_solve_in_every_scheme(dim):
+    hierarchy = oaw.MeshHierarchy(round_mesh(dim, 2), 2)
+    case = wave(hierarchy.meshes[-1])
+    direct = case.direct()
+    for scheme in SCHEMES:
+        solution = case.problem(hierarchy, scheme=scheme).solve()
+        assert gap(solution.u, direct) < 1e-7
+        assert solution.levels[1].norm == pytest.approx(norm(solution.details[0]), rel=1e-3)
+
+
+def test_a_ghosted_curved_mesh_has_coordinates_on_its_ghosts():
+    flat = shuffled_mesh(2, 3, comm=MPI.COMM_SELF)
+    Q = fem.functionspace(flat, ("P", 2))
+    x, cells = Q.tabulate_dof_coordinates()[:, :2].copy(), Q.dofmap.list
+    x[:, 1] += 0.3 * x[:, 0] ** 2
+    if COMM.rank:
+        x, cells = x[:0], cells[:0]
+    element = basix.ufl.element("P", "triangle", 2, shape=(2,))
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    fine = oaw.MeshHierarchy(mesh.create_mesh(COMM, cells, element, x, partitioner), 3).meshes[-1]
+    x = ufl.SpatialCoordinate(fine)
+    jumps = fem.form(ufl.inner(ufl.jump(x), ufl.jump(x)) * ufl.dS)
+    assert abs(COMM.allreduce(fem.assemble_scalar(jumps))) < 1e-24
+
+
+def test_a_problem_outlives_further_refinement():
+    hierarchy = mixed_hierarchy(2, 2)
+    case = wave(hierarchy.meshes[-1])
+    problem = case.problem(hierarchy)
+    hierarchy.refine()
+    assert gap(problem.solve().u, case.direct()) < 1e-7
+
+
+def test_groups_by_name_and_number():
+    hierarchy = oaw.MeshHierarchy(geometries.bend("L", 1.0), 1)
+    assert [hierarchy.facet_group(g) for g in ("port2", " PORT2", 2)] == [2, 2, 2]
+    for unknown in ("guide", 4):
+        with pytest.raises(ValueError, match=r"Unknown facet group.*1 \('port1'\)"):
+            hierarchy.facet_group(unknown)
+
+
+@pytest.mark.parametrize(
+    ("create", "cause"),
+    [
+        (lambda: mesh.create_unit_square(COMM, 3, 3, mesh.CellType.quadrilateral), "quadrilateral"),
+        (lambda: mesh.create_unit_cube(COMM, 2, 2, 2, mesh.CellType.hexahedron), "hexahedron"),
+        (lambda: mesh.create_unit_interval(COMM, 9), "interval"),
+        (lambda: mesh.create_unit_square(COMM, 3, 3, dtype=np.float32), "single-precision"),
+        (lambda: "guide.msh", "read_hierarchy"),
+    ],
+)
+def test_unrefinable_meshes_are_refused(create, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        oaw.MeshHierarchy(create(), 2)
+
+
+@pytest.mark.parametrize(("value", "cause"), [(np.nan, "NaN"), (0.0, "degenerate")])
+def test_a_fault_on_one_rank_raises_on_all(value, cause):
+    domain = shuffled_mesh(2, 4)
+    if COMM.rank == COMM.size - 1:
+        domain.geometry.x[:, 1] = value
+    with pytest.raises(ValueError, match=cause):
+        oaw.MeshHierarchy(domain, 2)
+
+
+@pytest.mark.parametrize(
+    ("levels", "error", "cause"),
+    [
+        (0, ValueError, "at least 1"),
+        (2.0, TypeError, "integer"),
+        (25, MemoryError, "32-bit.*memory"),
+        (10**6, MemoryError, "fewer levels"),
+    ],
+)
+def test_bad_numbers_of_levels(levels, error, cause):
+    with pytest.raises(error, match=cause):
+        oaw.MeshHierarchy(shuffled_mesh(2, 2), levels)
+
+
+def test_bad_tags():
+    domain, other = shuffled_mesh(2, 2), shuffled_mesh(2, 2)
+    with pytest.raises(ValueError, match="cell_tags mark facets"):
+        oaw.MeshHierarchy(domain, 2, cell_tags=tags_by_position(domain, 1))
+    with pytest.raises(ValueError, match="another mesh"):
+        oaw.MeshHierarchy(domain, 2, facet_tags=tags_by_position(other, 1))
+
+
+def test_bad_cells_leave_the_hierarchy_as_it_was():
+    hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 3), 1)
+    for cells, cause in [([], "No cell"), ([999] * (COMM.rank == 0), "local"), ([True], "integer")]:
+        with pytest.raises((ValueError, TypeError), match=cause):
+            hierarchy.refine(cells)
+    assert len(hierarchy.meshes) == len(hierarchy.cell_tags) == 1

@@ -1,0 +1,117 @@
+"""ParaView files and pictures."""
+
+from pathlib import Path
+
+import matplotlib.image
+import numpy as np
+import pytest
+import pyvista
+from dolfinx import fem
+from helpers import COMM, COMPLEX, norm, shuffled_mesh, wave
+
+import dolfinx_oaw as oaw
+from dolfinx_oaw import io, plot
+
+pytestmark = pytest.mark.parallel
+
+
+def solve(dim, n=2):
+    hierarchy = oaw.MeshHierarchy(shuffled_mesh(dim, n), 3 if dim == 2 else 2)
+    return hierarchy, wave(hierarchy.meshes[-1]).problem(hierarchy).solve()
+
+
+def read(grid, name):
+    return grid[f"{name}_real"] + 1j * grid[f"{name}_imag"] if COMPLEX else grid[name]
+
+
+@pytest.mark.parametrize(("dim", "n"), [(2, 1), (3, 2)])
+def test_all_components_read_back(folder, dim, n):
+    _, solution = solve(dim, n)
+    io.write_vtu(folder / "new" / "all.vtu", solution)
+    assert [p.name for p in (folder / "new").iterdir()] == ["all.vtu"]
+    grid = pyvista.read(folder / "new" / "all.vtu")
+    sizes = np.abs(grid.compute_cell_sizes()["Area" if dim == 2 else "Volume"])
+    parts = {"coarse": solution.coarse} | {f"detail_{j}": d for j, d in enumerate(solution.details)}
+    assert np.allclose(sum(read(grid, name) for name in parts), read(grid, "u"))
+    for name, function in parts.items():
+        values = read(grid, name)[grid.cell_connectivity.reshape(-1, dim + 1)]
+        squares = (abs(values) ** 2).sum(axis=(1, 2)) + (abs(values.sum(axis=1)) ** 2).sum(axis=1)
+        assert sizes @ squares / (dim + 1) / (dim + 2) == pytest.approx(norm(function) ** 2)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_high_degree_fields_are_exact_inside_cells(folder, dim):
+    u = fem.Function(fem.functionspace(shuffled_mesh(dim, 2), ("P", 3)), name="a <cubic>")
+    u.interpolate(lambda x: x[0] ** 3 - x[0] * x[1] + x[2] ** 2)
+    io.write_vtu(folder / "u.vtu", u)
+    grid = pyvista.read(folder / "u.vtu")
+    x = grid.points.T
+    assert np.allclose(read(grid, "a <cubic>"), x[0] ** 3 - x[0] * x[1] + x[2] ** 2)
+    pieces = grid.triangulate().compute_cell_sizes()["Area" if dim == 2 else "Volume"]
+    assert np.abs(pieces).sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", ["kept.vtu", "kept.png"])
+def test_a_failed_write_keeps_the_old_file(folder, name, monkeypatch):
+    _, solution = solve(2)
+    write = (
+        (lambda p: io.write_vtu(p, solution))
+        if name.endswith("vtu")
+        else (lambda p: plot.field(solution.u, p))
+    )
+    write(folder / name)
+    good = (folder / name).read_bytes()
+
+    def fail(*_, **__):
+        raise OSError("disk full")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(pyvista.Plotter, "screenshot", fail)
+        if COMM.rank == COMM.size - 1:
+            patch.setattr(Path, "open", fail)
+        with pytest.raises(OSError, match="disk full"):
+            write(folder / name)
+    COMM.barrier()
+    assert (folder / name).read_bytes() == good
+    assert len(list(folder.iterdir())) == 1
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_picture_shows_the_whole_field(folder, dim):
+    """A ramp in x brightens from left to right, with no rank's part missing."""
+    u = fem.Function(fem.functionspace(shuffled_mesh(dim, 4, jitter=0), ("P", 1)))
+    u.interpolate(lambda x: x[0])
+    plot.field(u, folder / "ramp.png")
+    image = matplotlib.image.imread(folder / "ramp.png")[..., :3]
+    height, width, _ = image.shape
+    inner = image[height // 5 : -height // 5, width // 10 : -width // 10]
+    x = ((np.arange(inner.shape[1]) + width // 10) / width - 0.05) / 0.9
+    assert abs(inner - matplotlib.colormaps["inferno"](x)[:, :3]).max() < 0.06
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_every_kind_of_picture(folder, dim):
+    hierarchy, solution = solve(dim)
+    plot.components(solution, folder / "a.png", part="real", component=1, normal=(1, 1, 0))
+    plot.indicators(solution, folder / "b.png")
+    plot.levels(hierarchy, folder / "c.png", normal="x", origin=(0, 0, 0))
+    for name in "abc":
+        assert (
+            matplotlib.image.imread(folder / f"{name}.png")[..., :3].min(axis=2) < 0.97
+        ).mean() > 0.2
+
+
+def test_no_display_never_blocks(monkeypatch):
+    for name in ("DISPLAY", "WAYLAND_DISPLAY"):
+        monkeypatch.delenv(name, raising=False)
+    with pytest.warns(UserWarning, match="no display"):
+        plot.field(solve(2)[1].u)
+
+
+def test_bad_requests(folder):
+    _, solution = solve(3)
+    with pytest.raises(ValueError, match="misses the mesh"):
+        plot.field(solution.u, folder / "a.png", origin=(9, 9, 9))
+    with pytest.raises(ValueError, match=r"must end in \.vtu"):
+        io.write_vtu(folder / "a.xdmf", solution)
+    assert not list(folder.iterdir())
