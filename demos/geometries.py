@@ -7,7 +7,7 @@ from mpi4py import MPI
 import gmsh
 import numpy as np
 from dolfinx.io.gmsh import MeshData, model_to_mesh
-from dolfinx.mesh import Mesh, create_submesh, create_unit_square, locate_entities
+from dolfinx.mesh import Mesh, create_submesh, create_unit_square, compute_midpoints
 
 # E-plane bends of height 1: the corners, and the side of the polygon that each port is.
 BENDS = {
@@ -146,7 +146,6 @@ def table_2_mesh(comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
     """768 triangles with 96 boundary edges, which the sizes in the paper's Table II imply."""
     square = create_unit_square(comm, 24, 24)
 
-    def kept(x: np.ndarray) -> np.ndarray:
-        return (x[0] > 0.5 - 1e-9) | (x[1] < 1 / 3 + 1e-9)
-
-    return create_submesh(square, 2, locate_entities(square, 2, kept))[0]
+    cells = np.arange(square.topology.index_map(2).size_local, dtype=np.int32)
+    x, y, _ = compute_midpoints(square, 2, cells).T
+    return create_submesh(square, 2, cells[(x > 1 / 2) | (y < 1 / 3)])[0]

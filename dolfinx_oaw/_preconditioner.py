@@ -1,5 +1,8 @@
 """The multigrid preconditioner for a KSP of the user's."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -16,15 +19,24 @@ from dolfinx_oaw._solvers.options import Options
 _PETSC_RTOL, _PETSC_MAX_IT = 1e-5, 10_000
 
 
+@contextmanager
+def _readable_errors() -> Iterator[None]:
+    """petsc4py wraps a callback's error in one that gives only a code and a trace: add the text."""
+    try:
+        yield
+    except Exception as error:
+        getattr(PETSc.Error, "_traceback_", []).append(str(error))
+        raise
+
+
 class _Preconditioner:
     """A V-cycle on the free dofs, and the inverse diagonal on the constrained ones."""
 
     def __init__(self, levels: Levels, options: Options) -> None:
         self._levels = levels
         self._options = options
-        self._free = np.flatnonzero(levels.free[-1])
-        self._fixed = np.flatnonzero(~levels.free[-1])
 
+    @_readable_errors()
     def setUp(self, pc: PETSc.PC) -> None:
         levels, free = self._levels, self._levels.free[-1]
         PETSc.garbage_cleanup(levels.comm)
@@ -36,13 +48,14 @@ class _Preconditioner:
                 "of the problem."
             )
         check_finite(levels, full.local.data, "The matrix")
-        decoupled = full.local.count_nonzero(axis=1) == 1
-        if on_any_rank(levels.comm, not decoupled[self._fixed].all()):
-            raise ValueError(
-                "The matrix lacks Dirichlet conditions that the spaces have. Give SpaceHierarchy "
-                "the bcs of the problem."
-            )
-        self._inverse_diagonal = 1 / full.local[self._fixed].sum(axis=1)
+        # The matrix has the last word on which dofs are fixed: DOLFINx gives them a row of I.
+        decoupled, sums = full.local.count_nonzero(axis=1) == 1, full.local.sum(axis=1)
+        fixed = decoupled & (~free | (sums == 1))
+        if on_any_rank(levels.comm, (fixed == free).any()):
+            self._levels = levels = Levels(levels.hierarchy, levels.spaces[-1], fixed)
+            free = levels.free[-1]
+        self._free, self._fixed = np.flatnonzero(free), np.flatnonzero(fixed)
+        self._inverse_diagonal = 1 / sums[fixed]
         self._multigrid = Multigrid(levels, full.submatrix(free, free, consume=True), self._options)
         self._multigrid.calibrate()
         self._cycle = self._multigrid.preconditioner(levels.finest)
@@ -54,6 +67,7 @@ class _Preconditioner:
         result[self._free] = self._step
         result[self._fixed] = self._inverse_diagonal * source[self._fixed]
 
+    @_readable_errors()
     def postSolve(self, _: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Raise unless the true residual is small: ``LinearProblem`` checks nothing."""
         r = b.duplicate()
@@ -72,7 +86,7 @@ class _Preconditioner:
             raise RuntimeError(
                 f"The solver did not converge: after {ksp.getIterationNumber()} iterations the true "
                 f"relative residual is {norm / reference:.1e}, and {rtol:.1e} is needed. Check "
-                f"ksp_max_it and the bcs of the spaces. {self._multigrid.diagnosis(self._levels.finest)}"
+                f"ksp_max_it. {self._multigrid.diagnosis(self._levels.finest)}"
             )
 
 
@@ -87,7 +101,8 @@ def use_multigrid(
 
     Args:
         ksp: A solver for a matrix on all dofs of ``spaces[-1]``.
-        spaces: The spaces, with the Dirichlet conditions of the matrix.
+        spaces: The spaces. If their Dirichlet conditions are not the matrix's, the transfers are
+            built again.
         petsc_options: The ``mg_`` options of the cycle.
     """
     if not isinstance(ksp, PETSc.KSP) or not isinstance(spaces, SpaceHierarchy):

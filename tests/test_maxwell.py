@@ -26,7 +26,7 @@ def square(n, levels):
     return oaw.MeshHierarchy(
         domain,
         levels,
-        mesh.meshtags(domain, 2, cells, np.int32(1)),
+        mesh.meshtags(domain, 2, cells, np.ones_like(cells)),
         mesh.meshtags(domain, 1, facets, values),
     )
 

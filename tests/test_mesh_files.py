@@ -143,7 +143,7 @@ def test_an_element_in_two_groups(folder, dim, version):
 )
 def test_a_file_cut_anywhere(folder, options):
     whole = save(folder, **options).read_bytes()
-    for size in [*range(0, len(whole), 97), len(whole) - 3]:
+    for size in [*range(0, len(whole) - 3, 97), len(whole) - 3]:
         if COMM.rank == 0:
             (folder / "cut.msh").write_bytes(whole[:size])
         with pytest.raises(ValueError, match="truncated" if size else "not a gmsh mesh"):

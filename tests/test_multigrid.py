@@ -195,10 +195,11 @@ def test_use_multigrid_notices_a_stall():
 def test_use_multigrid_with_other_spaces():
     hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 4), 2)
     case, scalar = wave(hierarchy.meshes[-1]), wave(hierarchy.meshes[-1], ("P", 1))
-    with pytest.raises(ValueError, match="space of the problem"):
+    with pytest.raises(RuntimeError, match="space of the problem"):
         linear_problem(case, hierarchy, spaces=oaw.SpaceHierarchy(hierarchy, scalar.V)).solve()
-    spaces = oaw.SpaceHierarchy(hierarchy, case.V, case.bcs)
-    with pytest.raises(ValueError, match="bcs of the problem"):
-        linear_problem(Case(case.V, case.a, case.L, []), hierarchy, spaces=spaces).solve()
-    with pytest.raises(ValueError, match="bcs of the problem"):
-        linear_problem(case, hierarchy, spaces=oaw.SpaceHierarchy(hierarchy, case.V)).solve()
+    for posed, bcs in (case, []), (Case(case.V, case.a, case.L, []), case.bcs):
+        problem = linear_problem(
+            posed, hierarchy, spaces=oaw.SpaceHierarchy(hierarchy, case.V, bcs)
+        )
+        assert gap(problem.solve(), posed.direct()) < 1e-7
+        assert problem.solver.getIterationNumber() <= 10

@@ -17,7 +17,7 @@ LENGTH, PORTS = 0.02, ["port1", "port2"]
 
 def beta(frequency, eps_r=1):
     return np.sqrt(
-        maxwell.wavenumber(frequency) ** 2 * eps_r - (np.pi / geometries.WR90[0]) ** 2 + 0j
+        (2 * np.pi * frequency / 299_792_458) ** 2 * eps_r - (np.pi / geometries.WR90[0]) ** 2 + 0j
     )
 
 

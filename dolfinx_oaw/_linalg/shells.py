@@ -26,6 +26,9 @@ def apply_ksp(ksp: PETSc.KSP, partition: Partition, b: np.ndarray, x: np.ndarray
     vectors = [as_vector(partition, np.require(b, requirements="W")), as_vector(partition, x)]
     try:
         ksp.solve(*vectors)
+    except PETSc.Error as error:
+        # petsc4py hides what a Python operator raised behind an error code.
+        raise (error.__cause__ or error) from None
     finally:
         for vector in vectors:
             vector.destroy()

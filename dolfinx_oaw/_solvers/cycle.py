@@ -28,7 +28,7 @@ class Smoother:
             self._potentials = create_relaxation(
                 A.galerkin(D),
                 subspaces.potential_patches,
-                min(sweeps, 2),
+                sweeps - sweeps // 3,
                 options.scope("mg_potentials_"),
             )
             self._source, self._potential = D.columns.zeros(), D.columns.zeros()

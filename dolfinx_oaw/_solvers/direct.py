@@ -20,6 +20,23 @@ class SingularError(RuntimeError):
     """A matrix has no usable inverse."""
 
 
+def _defaults(
+    rows: Partition, symmetric: bool, options: Options, mumps: Mapping[str, object]
+) -> dict[str, object]:
+    """Options for MUMPS, where PETSc has it and the user has not chosen otherwise."""
+    defaults: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
+    package = "pc_factor_mat_solver_type"
+    if (
+        options.text("pc_type", "lu") not in ("lu", "cholesky")
+        or options.text(package, "mumps") != "mumps"
+    ):
+        return defaults
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return defaults | ({package: "superlu_dist"} if rows.comm.size > 1 else {})
+    defaults |= {package: "mumps", "pc_type": "cholesky" if symmetric else "lu"}
+    return defaults | {f"mat_mumps_{key}": value for key, value in mumps.items()}
+
+
 class Factorisation:
     """The action of an inverse: LDLᵀ for a symmetric matrix, otherwise LU. Collective."""
 
@@ -32,26 +49,19 @@ class Factorisation:
         mumps: Mapping[str, object] | None = None,
     ) -> None:
         self._rows = rows
-        defaults: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
-        if options.text("pc_type", "lu") not in ("lu", "cholesky"):
-            pass
-        elif PETSc.Sys.hasExternalPackage("mumps"):
-            defaults["pc_factor_mat_solver_type"] = "mumps"
-            if options.text("pc_factor_mat_solver_type", "mumps") == "mumps":
-                defaults["pc_type"] = "cholesky" if symmetric else "lu"
-                defaults |= {
-                    f"mat_mumps_{k}": v for k, v in {"icntl_14": 50, **(mumps or {})}.items()
-                }
-        elif rows.comm.size > 1:
-            defaults["pc_factor_mat_solver_type"] = "superlu_dist"
         A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        self._ksp = options.create_ksp(A, defaults)
-        reason = self._ksp.getPC().getFailedReason()
-        reasons = rows.comm.allgather(reason)
-        if PETSc.PC.FailedReason.FACTOR_OUTMEMORY in reasons:
+        # MUMPS fails if pivoting outgrows its spare workspace, given in per cent.
+        for spare in (50, 400, 3000):
+            settings = {**(mumps or {}), "icntl_14": spare}
+            self._ksp = options.create_ksp(A, _defaults(rows, symmetric, options, settings))
+            reasons = rows.comm.allgather(self._ksp.getPC().getFailedReason())
+            if PETSc.PC.FailedReason.FACTOR_OUTMEMORY not in reasons:
+                break
+            self.close()
+        else:
             raise MemoryError(
-                f"The factorisation of {rows.total:,} dofs ran out of memory or workspace. "
-                f"Use a coarser mesh, or raise the option {options.prefix}mat_mumps_icntl_14."
+                f"The factorisation of {rows.total:,} dofs ran out of memory. "
+                "Use a coarser mesh, or more ranks on more machines."
             )
         if any(reasons):
             raise SingularError(SINGULAR)

@@ -14,7 +14,6 @@ from dolfinx_oaw._solvers.options import Options
 # tiny shift lets it keep its ordering, and GMRES on the true K removes the shift's effect.
 _SHIFT = 1e-9j if np.issubdtype(PETSc.ScalarType, np.complexfloating) else -1e-9
 _STATIC_PIVOTS = {"cntl_1": 1e-8, "icntl_6": 0, "icntl_12": 1}
-_FREE_PIVOTS = {"icntl_14": 300}
 
 
 class SaddlePoint:
@@ -56,7 +55,7 @@ class SaddlePoint:
         return Matrix(shifted, self._rows, self._K.halo).to_petsc()
 
     def _factorise(self) -> Factorisation:
-        mumps = _FREE_PIVOTS if self._pivoting else _STATIC_PIVOTS
+        mumps = None if self._pivoting else _STATIC_PIVOTS
         options = self._options.scope("factor_")
         self._factor = Factorisation(self._shifted(), self._rows, self._symmetric, options, mumps)
         return self._factor

@@ -1,0 +1,41 @@
+# Every target sets up what it needs: see containers/environment.sh.
+SHELL := bash
+.PHONY: env demo test test-serial test-parallel test-real lint bench paper
+
+# Runs the rest of the line with that Python, and its mpiexec, first on the PATH.
+with = python=$$(containers/environment.sh $(1) $(2)) && export PATH="$${python%/*}:$$PATH" &&
+COMPLEX = $(call with,complex,test)
+PYTEST = "$$python" -m pytest -q -p no:cacheprovider $(ARGS)
+
+export OMP_NUM_THREADS ?= 1
+export OPENBLAS_NUM_THREADS ?= 1
+# Open MPI otherwise refuses more ranks than cores.
+export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+export OMPI_MCA_rmaps_base_oversubscribe ?= 1
+
+env:
+	@$(COMPLEX) echo "Ready: $$python"
+
+demo:
+	@$(COMPLEX) "$$python" demos/demo_l_bend.py $(ARGS)
+
+test: test-serial test-parallel
+
+test-serial:
+	@$(COMPLEX) $(PYTEST)
+
+# With -x: after a failure on one rank, the ranks would no longer run in step.
+test-parallel:
+	@$(COMPLEX) for n in 2 3; do mpiexec -n $$n $(PYTEST) -x -m parallel || exit; done
+
+test-real:
+	@$(call with,real,test) $(PYTEST) -m "not slow"
+
+lint:
+	@$(call with,complex,lint) ruff check . && ruff format --check . && "$$python" -m mypy
+
+bench:
+	@$(call with,complex,bench) "$$python" benchmarks/speed.py $(ARGS)
+
+paper:
+	@$(COMPLEX) "$$python" benchmarks/paper.py $(ARGS)
