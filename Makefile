@@ -7,6 +7,9 @@ with = python=$$(containers/environment.sh $(1) $(2)) && export PATH="$${python%
 COMPLEX = $(call with,complex,test)
 PYTEST = "$$python" -m pytest -q -p no:cacheprovider $(ARGS)
 
+# Three ranks are slow on two cores, so they run the files where a third, or empty, rank matters.
+THREE_RANKS ?= $(patsubst %,tests/test_%.py,schemes transfers meshes errors output)
+
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
 # Open MPI otherwise refuses more ranks than cores.
@@ -26,7 +29,8 @@ test-serial:
 
 # With -x: after a failure on one rank, the ranks would no longer run in step.
 test-parallel:
-	@$(COMPLEX) for n in 2 3; do mpiexec -n $$n $(PYTEST) -x -m parallel || exit; done
+	@$(COMPLEX) mpiexec -n 2 $(PYTEST) -x -m parallel
+	@$(COMPLEX) mpiexec -n 3 $(PYTEST) -x -m parallel $(THREE_RANKS)
 
 test-real:
 	@$(call with,real,test) $(PYTEST) -m "not slow"

@@ -8,7 +8,6 @@ from itertools import accumulate
 
 import geometries
 import problems
-import ufl
 from common import create_parser, say
 
 import dolfinx_oaw as oaw
@@ -18,9 +17,7 @@ args = create_parser(__doc__, levels=3).parse_args()
 
 hierarchy = oaw.MeshHierarchy(geometries.bend("L", size=0.2), args.levels)
 model = problems.waveguide(hierarchy)
-x, v = ufl.SpatialCoordinate(hierarchy.meshes[-1]), model.L.arguments()[0]
-current = ufl.as_vector([0, ufl.exp(-8 * ((x[0] + 1) ** 2 + (x[1] - 0.5) ** 2))])
-model.L = ufl.inner(current, v) * ufl.dx
+model.L = problems.smooth_current(model.L.arguments()[0])
 
 panels = {}
 say("Relative error of the partial sums, from the coarse part on:")

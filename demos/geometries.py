@@ -7,7 +7,7 @@ from mpi4py import MPI
 import gmsh
 import numpy as np
 from dolfinx.io.gmsh import MeshData, model_to_mesh
-from dolfinx.mesh import Mesh, create_submesh, create_unit_square, compute_midpoints
+from dolfinx.mesh import Mesh, compute_midpoints, create_submesh, create_unit_square
 
 # E-plane bends of height 1: the corners, and the side of the polygon that each port is.
 BENDS = {

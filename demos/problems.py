@@ -60,6 +60,13 @@ def mpsi(hierarchy: oaw.MeshHierarchy) -> Model:
     return Model(hierarchy, a, ufl.inner(source, ufl.TestFunction(V)) * ufl.dx)
 
 
+def smooth_current(v: ufl.Argument) -> ufl.Form:
+    """A Gaussian current across the first arm of a bend."""
+    x = ufl.SpatialCoordinate(v.ufl_function_space().mesh)
+    current = ufl.as_vector([0, ufl.exp(-8 * ((x[0] + 1) ** 2 + (x[1] - 0.5) ** 2))])
+    return ufl.inner(current, v) * ufl.dx
+
+
 def l2_norm(u) -> float:
     form = fem.form(ufl.inner(u, u) * ufl.dx)
     return float(np.sqrt(form.mesh.comm.allreduce(fem.assemble_scalar(form)).real))

@@ -1,8 +1,5 @@
 """The multigrid preconditioner for a KSP of the user's."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -19,14 +16,13 @@ from dolfinx_oaw._solvers.options import Options
 _PETSC_RTOL, _PETSC_MAX_IT = 1e-5, 10_000
 
 
-@contextmanager
-def _readable_errors() -> Iterator[None]:
-    """petsc4py wraps a callback's error in one that gives only a code and a trace: add the text."""
-    try:
-        yield
-    except Exception as error:
-        getattr(PETSc.Error, "_traceback_", []).append(str(error))
-        raise
+def _check_size(A: PETSc.Mat, levels: Levels) -> None:
+    rows = levels.dofs[-1].partition
+    if A.getType() is not None and on_any_rank(levels.comm, A.getLocalSize()[0] != rows.size):
+        raise ValueError(
+            f"The matrix has {A.getSize()[0]:,} rows and the finest space {rows.total:,} dofs. "
+            "Build the SpaceHierarchy from the space of the problem."
+        )
 
 
 class _Preconditioner:
@@ -36,17 +32,11 @@ class _Preconditioner:
         self._levels = levels
         self._options = options
 
-    @_readable_errors()
     def setUp(self, pc: PETSc.PC) -> None:
         levels, free = self._levels, self._levels.free[-1]
         PETSc.garbage_cleanup(levels.comm)
+        _check_size(pc.getOperators()[1], levels)
         full = Matrix.from_petsc(levels.comm, pc.getOperators()[1])
-        if on_any_rank(levels.comm, full.rows.size != len(free)):
-            raise ValueError(
-                f"The matrix has {full.rows.total:,} rows and the finest space "
-                f"{levels.dofs[-1].partition.total:,} dofs. Build the SpaceHierarchy from the space "
-                "of the problem."
-            )
         check_finite(levels, full.local.data, "The matrix")
         # The matrix has the last word on which dofs are fixed: DOLFINx gives them a row of I.
         decoupled, sums = full.local.count_nonzero(axis=1) == 1, full.local.sum(axis=1)
@@ -67,7 +57,6 @@ class _Preconditioner:
         result[self._free] = self._step
         result[self._fixed] = self._inverse_diagonal * source[self._fixed]
 
-    @_readable_errors()
     def postSolve(self, _: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Raise unless the true residual is small: ``LinearProblem`` checks nothing."""
         r = b.duplicate()
@@ -95,7 +84,8 @@ def use_multigrid(
 ) -> None:
     """Precondition a KSP, such as ``LinearProblem.solver``, with multigrid. Collective.
 
-    The solver then stops on its true residual, and raises if it does not converge. Where PETSc's
+    The solver then stops on its true residual, and raises if it does not converge: a
+    ``PETSc.Error`` whose cause has the message. Where PETSc's
     defaults still stand, the tolerance becomes 1e-8 and the limit 300 iterations; ``preonly``
     becomes GMRES.
 
@@ -108,6 +98,7 @@ def use_multigrid(
     if not isinstance(ksp, PETSc.KSP) or not isinstance(spaces, SpaceHierarchy):
         raise TypeError("use_multigrid takes a PETSc KSP and a SpaceHierarchy, in that order.")
     levels, pc = spaces._levels, ksp.getPC()
+    _check_size(ksp.getOperators()[1], levels)
     if ksp.getType() in (None, "preonly", "none"):
         ksp.setType("gmres")
     if ksp.getType() in ("gmres", "lgmres", "bcgs"):

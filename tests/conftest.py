@@ -29,3 +29,8 @@ def pytest_runtest_teardown():
 def folder(tmp_path):
     """An empty folder that all ranks share."""
     return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+def pytest_collection_finish():
+    # The imported libraries would make each collection above take a noticeable time.
+    gc.freeze()

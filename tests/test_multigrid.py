@@ -187,15 +187,16 @@ def test_use_multigrid(element, options):
 def test_use_multigrid_notices_a_stall():
     hierarchy, case = too_coarse()
     assert gap(linear_problem(case, hierarchy).solve(), case.direct()) < 1e-6
-    with pytest.raises(RuntimeError, match="too coarse for the wave"):
+    with pytest.raises(RuntimeError) as error:
         linear_problem(case, hierarchy, mg_coarse_level=0).solve()
+    assert "too coarse for the wave" in str(error.value.__cause__)
 
 
 @pytest.mark.parallel
 def test_use_multigrid_with_other_spaces():
     hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 4), 2)
     case, scalar = wave(hierarchy.meshes[-1]), wave(hierarchy.meshes[-1], ("P", 1))
-    with pytest.raises(RuntimeError, match="space of the problem"):
+    with pytest.raises(ValueError, match="space of the problem"):
         linear_problem(case, hierarchy, spaces=oaw.SpaceHierarchy(hierarchy, scalar.V)).solve()
     for posed, bcs in (case, []), (Case(case.V, case.a, case.L, []), case.bcs):
         problem = linear_problem(

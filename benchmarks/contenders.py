@@ -1,0 +1,128 @@
+"""One timed run, in a process of its own. Takes its settings, and prints its figures, as JSON."""
+
+import json
+import resource
+import sys
+from collections import defaultdict
+
+from mpi4py import MPI
+
+import cases
+import problems
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from report import timed
+
+import dolfinx_oaw as oaw
+from dolfinx_oaw._forms import Forms
+from dolfinx_oaw._hierarchy.levels import Levels
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._solvers.direct import Factorisation
+from dolfinx_oaw._solvers.krylov import Krylov
+from dolfinx_oaw._solvers.multigrid import Multigrid
+
+COMM = MPI.COMM_WORLD
+PHASES = {
+    "transfers": [(Levels, "__init__")],
+    "assembly": [(Forms, "__init__"), (Forms, "assemble")],
+    "Galerkin products": [(Matrix, "galerkin")],
+    "smoothers": [(Multigrid, "smoother")],
+    "factorisation": [(Factorisation, "__init__")],
+    "iterations": [(Krylov, "solve")],
+}
+
+
+def watch_phases() -> dict[str, float]:
+    """Count the time of each phase, less that of phases inside it."""
+    seconds, stack = defaultdict(float), []
+
+    def watched(phase, method):
+        def call(*arguments, **keywords):
+            stack.append(phase)
+            result, elapsed = timed(lambda: method(*arguments, **keywords))
+            seconds[stack.pop()] += elapsed
+            if stack:
+                seconds[stack[-1]] -= elapsed
+            return result
+
+        return call
+
+    for phase, methods in PHASES.items():
+        for owner, name in methods:
+            setattr(owner, name, watched(phase, getattr(owner, name)))
+    return seconds
+
+
+def solve(contender: str, model: problems.Model, num_levels=None, **options):
+    """The field, and the multiscale solution if there is one."""
+    if contender in ("cholesky", "lu"):
+        return model.direct(contender).solve(), None
+    if contender == "use_multigrid":
+        problem = model.direct()
+        oaw.use_multigrid(
+            problem.solver, oaw.SpaceHierarchy(model.hierarchy, problem.u.function_space, model.bcs)
+        )
+        return problem.solve(), None
+    solution = model.problem(scheme=contender, **options).solve(num_levels)
+    return solution.u, solution
+
+
+def warm_up(contender: str, name: str, degree: int) -> None:
+    """Compile the same forms and kernels on a small mesh."""
+    mpsi = name.startswith("mpsi")
+    coarse = (
+        cases.geometries.mpsi(size=0.2, side=3.0)
+        if mpsi
+        else cases.coarse_mesh(name, 0.01 if name == "guide" else 0.4)
+    )
+    solve(
+        contender,
+        cases.create_model(name, oaw.MeshHierarchy(coarse, 2 if mpsi or degree > 1 else 3), degree),
+    )
+
+
+def peak_megabytes() -> float:
+    return COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1000
+
+
+def run(contender: str, case: list, degree: int = 1, **options) -> dict:
+    if contender.startswith("ngsolve"):
+        import ngsolve_peer
+
+        return ngsolve_peer.run(contender, *case) | {"megabytes": peak_megabytes()}
+    warm_up(contender, case[0], degree)
+    model, meshing = timed(lambda: cases.build(*case, degree))
+    phases, before = watch_phases(), peak_megabytes()
+    COMM.barrier()
+    (u, solution), seconds = timed(lambda: solve(contender, model, **options))
+    figures = {
+        "seconds": COMM.allreduce(seconds, op=MPI.MAX),
+        "megabytes": peak_megabytes(),
+        "megabytes_before": before,
+        "meshing": meshing,
+        "dofs": u.function_space.dofmap.index_map.size_global,
+        "norm": problems.l2_norm(u),
+    }
+    if model.ports:
+        s = model.ports[0].outgoing(u), model.ports[1].outgoing(u)
+        figures["s"] = [s[0].real, s[0].imag, abs(s[1])]
+    if solution is not None:
+        figures["phases"] = phases | {"components": seconds - sum(phases.values())}
+        figures["iterations"] = [level.iterations for level in solution.levels]
+        figures["level_seconds"] = [level.seconds for level in solution.levels]
+        figures["product"] = time_one_product(model)
+    return figures
+
+
+def time_one_product(model: problems.Model) -> float:
+    """The unit of cost: PETSc's product with the assembled matrix."""
+    A = assemble_matrix(fem.form(model.a))
+    A.assemble()
+    x, y = A.createVecs()
+    return min(timed(lambda: A.mult(x, y))[1] for _ in range(10))
+
+
+if __name__ == "__main__":
+    result = run(**json.loads(sys.argv[1]))
+    if COMM.rank == 0:
+        print(json.dumps(result))

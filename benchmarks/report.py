@@ -1,0 +1,66 @@
+"""Markdown tables, fits and the command line of the benchmarks."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+OUTPUT = Path("results")
+
+
+def table(header: list[str], rows: list[list]) -> None:
+    def text(value) -> str:
+        if isinstance(value, int | np.integer):
+            return f"{value:,}"
+        if isinstance(value, float):
+            return f"{value:.1e}" if 0 < abs(value) < 1e-2 else f"{value:.3g}"
+        return " ".join(map(text, value)) if isinstance(value, list) else str(value)
+
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(text, row)), "|")
+    print(flush=True)
+
+
+def exponent(sizes, values) -> float:
+    """The slope of a least-squares line on log-log axes."""
+    return float(np.polyfit(np.log(sizes), np.log(values), 1)[0])
+
+
+def timed(function):
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def measure(contender: str, case: tuple, repeats: int = 1, ranks: int = 1, **options) -> dict:
+    """Run a contender in processes of its own, on one thread, and return the median run."""
+    command = [sys.executable, str(Path(__file__).with_name("contenders.py"))]
+    command.append(json.dumps({"contender": contender, "case": case, **options}))
+    if ranks > 1:
+        command = ["mpiexec", "-n", str(ranks), *command]
+    environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    runs = []
+    for _ in range(repeats):
+        print(f"{contender} on {case} ...", file=sys.stderr, flush=True)
+        output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
+        runs.append(json.loads(output.splitlines()[-1]))
+    runs.sort(key=lambda run: run["seconds"])
+    return runs[len(runs) // 2] | {"all_seconds": [run["seconds"] for run in runs]}
+
+
+def main(description: str, sections: list) -> None:
+    """Run the sections named on the command line; by default all."""
+    by_name = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(by_name))
+    names = parser.parse_args().sections or list(by_name)
+    if unknown := set(names) - set(by_name):
+        parser.error(f"unknown sections {sorted(unknown)}; choose from {', '.join(by_name)}")
+    OUTPUT.mkdir(exist_ok=True)
+    for name in names:
+        print(f"## {by_name[name].__doc__}\n", flush=True)
+        by_name[name]()

@@ -1,0 +1,176 @@
+"""Time and memory against MUMPS and NGSolve. docs/performance.md has the method and results."""
+
+import os
+from importlib.util import find_spec
+
+import matplotlib.figure
+import numpy as np
+from report import OUTPUT, exponent, main, measure, table
+
+REPEATS = int(os.environ.get("REPEATS", 3))
+BEND, GUIDE = ("L", 0.235, 7), ("guide", 0.003, 3)
+NAMES = {
+    "galerkin": "dolfinx_oaw, galerkin",
+    "cholesky": "MUMPS LDLᵀ",
+    "lu": "MUMPS LU",
+    "ngsolve_cholesky": "NGSolve Cholesky",
+    "ngsolve_multigrid": "NGSolve multigrid",
+}
+
+
+def check_agreement(run: dict, reference: dict, same_mesh: bool = True) -> None:
+    """A time counts only if the answer is right."""
+    gaps = [abs(run["norm"] / reference["norm"] - 1)] if "norm" in run else []
+    if "s" in run:
+        gaps.append(np.abs(np.subtract(run["s"], reference["s"])).max())
+    # NGSolve integrates the source with another rule, and its multigrid has another mesh.
+    if max(gaps) > (1e-7 if "norm" in run else 1e-4 if same_mesh else 1e-2):
+        raise RuntimeError(f"The answers differ by {max(gaps):.1e}: {run} and {reference}")
+
+
+def compare(case: tuple, peers: list[str]) -> None:
+    peers = [peer for peer in peers if not peer.startswith("ngsolve") or find_spec("ngsolve")]
+    runs = {name: measure(name, case, REPEATS) for name in ["galerkin", *peers]}
+    ours, rows = runs["galerkin"], []
+    for name, run in runs.items():
+        check_agreement(run, ours, same_mesh=name != "ngsolve_multigrid")
+        spread = "{:.3g}–{:.3g}".format(*np.take(run["all_seconds"], [0, -1]))
+        ratios = [
+            run["seconds"] / ours["seconds"],
+            round(run["megabytes"]),
+            ours["megabytes"] / run["megabytes"],
+        ]
+        rows.append(
+            [NAMES[name], run["dofs"], run["seconds"], spread, *ratios, run.get("iterations", "")]
+        )
+    table(
+        [
+            "Solver",
+            "dofs",
+            "s",
+            "Range",
+            "Time / ours",
+            "Peak MB",
+            "Ours / its memory",
+            "Iterations",
+        ],
+        rows,
+    )
+    show_phases(ours)
+
+
+def show_phases(run: dict) -> None:
+    phases = run["phases"] | {"all": run["seconds"]}
+    costs = [round(seconds / run["product"]) for seconds in phases.values()]
+    table(["", *phases], [["s", *phases.values()], ["products with A", *costs]])
+    print(
+        f"Meshes and spaces, not timed: {run['meshing']:.2g} s, {run['megabytes_before']:.0f} MB.\n"
+    )
+
+
+def bend() -> None:
+    """The L bend"""
+    compare(BEND, list(NAMES)[1:])
+
+
+def guide() -> None:
+    """The 3D guide"""
+    compare(GUIDE, list(NAMES)[1:])
+
+
+def large_guide() -> None:
+    """The 3D guide on four levels"""
+    run = measure("galerkin", (*GUIDE[:2], 4))
+    table(
+        ["dofs", "s", "Peak MB", "Iterations"],
+        [[run["dofs"], run["seconds"], round(run["megabytes"]), run["iterations"]]],
+    )
+
+
+def mpsi() -> None:
+    """MPSi, from a coarse mesh that resolves the pores and from one that barely does"""
+    compare(("mpsi16", 0.04, 2), ["cholesky", "lu"])
+    compare(("mpsi8", 0.1, 3), ["cholesky"])
+
+
+def scaling() -> None:
+    """Growth with the size of the L bend"""
+    cases = [("L", 0.16, 3), *(("L", 0.255, levels) for levels in range(4, 9))]
+    series = {"galerkin": [measure("galerkin", case, REPEATS) for case in cases]}
+    series["cholesky"] = [measure("cholesky", case) for case in cases[:-1]]
+    figure, rows = matplotlib.figure.Figure(figsize=(9, 3.6), layout="constrained"), []
+    axes = figure.subplots(1, 2)
+    for name, runs in series.items():
+        dofs, seconds = ([run[key] for run in runs] for key in ("dofs", "seconds"))
+        added = [run["megabytes"] for run in runs]
+        slope, _ = np.polyfit(dofs, added, 1)
+        axes[0].loglog(
+            dofs, seconds, "o-", label=f"{NAMES[name]}: slope {exponent(dofs, seconds):.2f}"
+        )
+        axes[1].loglog(dofs, added, "o-", label=f"{1000 * slope:.2f} kB a dof")
+        rows += [
+            [NAMES[name], run["dofs"], run["seconds"], round(run["megabytes"])] for run in runs
+        ]
+        print(
+            f"{NAMES[name]}: time grows as N^{exponent(dofs, seconds):.2f}, and as N^{exponent(dofs[-3:], seconds[-3:]):.2f} over the last three sizes.\n"
+        )
+    for ax, label in zip(
+        axes, ("seconds, constructor to result", "peak MB of the process"), strict=True
+    ):
+        ax.set(xlabel="dofs", ylabel=label)
+        ax.grid(alpha=0.3)
+        ax.legend()
+    figure.savefig(OUTPUT / "scaling.png", dpi=130)
+    table(["Solver", "dofs", "s", "Peak MB"], rows)
+
+
+def partial() -> None:
+    """Two ranks against one, and two levels against seven"""
+    case = ("L", 0.255, 7)
+    full = measure("galerkin", case, REPEATS)
+    both, two = (
+        measure("galerkin", case, REPEATS, ranks=2),
+        measure("galerkin", case, REPEATS, num_levels=2),
+    )
+    check_agreement(both, full)
+    runs = {"1 rank": full, "2 ranks": both, "num_levels=2": two}
+    table(
+        ["Run", "dofs", "s", "Share of the first", "Iterations"],
+        [
+            [name, r["dofs"], r["seconds"], r["seconds"] / full["seconds"], r["iterations"]]
+            for name, r in runs.items()
+        ],
+    )
+    show_phases(both)
+
+
+def schemes() -> None:
+    """The other schemes, on the L bend with a smooth current"""
+    rows = []
+    for scheme, unit, case in (
+        ("moment", "cholesky", ("L-current", 0.255, 6)),
+        ("interpolation", "use_multigrid", ("L-current", 0.255, 7)),
+    ):
+        run, peer = measure(scheme, case, REPEATS), measure(unit, case, REPEATS)
+        check_agreement(run, peer)
+        costs = [seconds / peer["seconds"] for seconds in run["level_seconds"]]
+        rows.append(
+            [
+                scheme,
+                run["dofs"],
+                run["seconds"],
+                round(run["megabytes"]),
+                run["iterations"],
+                f"{unit}, {peer['seconds']:.3g} s",
+                costs,
+                run["seconds"] / peer["seconds"],
+            ]
+        )
+    table(
+        ["Scheme", "dofs", "s", "Peak MB", "Iterations", "Unit", "Each level, in units", "All"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    main(__doc__, [bend, guide, large_guide, mpsi, scaling, partial, schemes])
