@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import CellType, Mesh, MeshTags
 
-from dolfinx_oaw._hierarchy.refinement import num_owned_cells
+from dolfinx_oaw._hierarchy.refinement import flatness, num_owned_cells
 from dolfinx_oaw._mpi import on_any_rank
 
 # By dimension: the peak memory of refinement for each new cell, and the longest connectivity row.
@@ -46,11 +46,9 @@ def check_mesh(mesh: Mesh) -> None:
     dim = mesh.topology.dim
     if mesh.topology.index_map(dim).size_global == 0:
         raise ValueError("The mesh has no cells.")
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : dim + 1]]
     if on_any_rank(mesh.comm, not np.isfinite(mesh.geometry.x).all()):
         raise ValueError("The mesh has NaN or infinite coordinates. Repair or regenerate it.")
-    extents = np.linalg.svd(corners[:, 1:] - corners[:, :1], compute_uv=False)
-    if on_any_rank(mesh.comm, np.any(extents[:, -1] <= 1e-13 * extents[:, 0])):
+    if on_any_rank(mesh.comm, np.any(flatness(mesh) < 1e-13)):
         raise ValueError("The mesh has degenerate cells of no volume. Repair or regenerate it.")
 
 

@@ -15,6 +15,7 @@ from scipy.sparse import coo_array, csr_array
 from dolfinx_oaw._hierarchy import elements, refinement
 from dolfinx_oaw._hierarchy.patterns import bits
 from dolfinx_oaw._linalg.halo import Halo
+from dolfinx_oaw._linalg.subspaces import Blocks
 
 
 class Dofs:
@@ -81,14 +82,20 @@ class Dofs:
             labels[chosen] = numbers[self.cells[cells[chosen]][:, dofs]].min(axis=1)
         return labels
 
-    def stars(self) -> csr_array | None:
-        """Patches for the smoother, as rows over the owned dofs; none at lowest order.
+    def mask_of(self, cells: np.ndarray) -> np.ndarray:
+        """The owned dofs that lie in the masked cells of any rank. Collective."""
+        mask = np.zeros(self.num_blocks * self.block_size, bool)
+        mask[self.unroll(self.cells[cells])] = True
+        return self.halo.maximum(mask)
 
-        A patch holds one component of the dofs around a vertex (Lagrange), an edge (N1curl) or a
-        facet (Raviart-Thomas).
-        """
-        if self.element.degree == 1:
-            return None
+    def blocks(self, flat_cells: np.ndarray | None) -> Blocks:
+        """What a smoother relaxes: single dofs at lowest order, and otherwise patches. Collective."""
+        if self.element.degree > 1:
+            return Blocks(self._stars())
+        return Blocks(weak=None if flat_cells is None else self.mask_of(flat_cells))
+
+    def _stars(self) -> csr_array:
+        """One component of the dofs around each vertex (Lagrange), edge (N1curl) or facet (RT)."""
         everything = list(elements.entities(self.element))
         rows, columns = [], []
         for dim, _, centre, centre_dofs in everything:

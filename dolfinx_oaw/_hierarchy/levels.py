@@ -12,11 +12,14 @@ from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.local_kernel import create_local_kernel
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
 from dolfinx_oaw._hierarchy.norms import squared_norms
+from dolfinx_oaw._hierarchy.refinement import flatness
 from dolfinx_oaw._hierarchy.regions import find_regions
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.subspaces import Region, Subspaces
+from dolfinx_oaw._mpi import on_any_rank
 
+_FLAT = 1 / 3
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -106,13 +109,22 @@ class Levels:
         active = self.free[j].copy()
         if region is not None:
             active[active] = region.dofs
-        dofs = self.dofs[j]
+        dofs, flat = self.dofs[j], self._flat_cells(j)
         potential = elements.potential_element(dofs.element)
         if potential is None:
-            return Subspaces.within(active, dofs.stars())
+            return Subspaces(dofs.blocks(flat)).within(active)
         potentials = Dofs(self.comm, self.spaces[j].mesh, potential)
         D = transfers.create_derivative(dofs, potentials)
-        return Subspaces.within(active, dofs.stars(), D, potentials.stars())
+        return Subspaces(dofs.blocks(flat), D, potentials.blocks(flat)).within(active)
+
+    @_remembered
+    def _flat_cells(self, j: int) -> np.ndarray | None:
+        """The mask of the descendants of flat coarse cells, unless no rank has one."""
+        if j > 0:
+            below = self._flat_cells(j - 1)
+            return None if below is None else below[self.hierarchy._descents[j - 1].parents]
+        flat = flatness(self.spaces[0].mesh) < _FLAT
+        return flat if on_any_rank(self.comm, flat.any()) else None
 
     def region(self, j: int) -> Region | None:
         """The part of level j that a run of local refinements changes; none if that is most."""

@@ -1,4 +1,4 @@
-"""One step of DOLFINx refinement, with parents, curvature and tags."""
+"""One step of refinement, with parents, curvature and tags."""
 
 from mpi4py import MPI
 
@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_oaw._hierarchy.octasection import octasect
 from dolfinx_oaw._hierarchy.patterns import Descent, bits, find_descent
 from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._mpi import on_any_rank
@@ -27,6 +28,14 @@ def cell_entities(domain: Mesh, dim: int) -> np.ndarray:
     count = len(basix.topology(domain.basix_cell())[dim])
     entities = topology.connectivity(topology.dim, dim).array.reshape(-1, count)
     return entities[: num_owned_cells(domain)]
+
+
+def flatness(domain: Mesh) -> np.ndarray:
+    """Each owned cell's shortest principal axis over its longest: 1 if regular, 0 if degenerate."""
+    dim = domain.topology.dim
+    corners = domain.geometry.x[domain.geometry.dofmaps[0][: num_owned_cells(domain), : dim + 1]]
+    axes = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
+    return axes[:, dim - 1] / np.maximum(axes[:, 0], 1e-300)
 
 
 def coordinate_basis(domain: Mesh) -> basix.finite_element.FiniteElement:
@@ -88,7 +97,11 @@ def split(coarse: Mesh, cells: np.ndarray | None) -> tuple[Mesh, Descent]:
     if cells is not None:
         topology.create_connectivity(dim, 1)
         edges = mesh.compute_incident_entities(topology, cells, dim, 1)
-    if on_any_rank(coarse.comm, topology.index_map(dim).num_ghosts):
+    ghosted = on_any_rank(coarse.comm, topology.index_map(dim).num_ghosts)
+    if cells is None and dim == 3:
+        fine = octasect(coarse, cell_entities(coarse, 0), cell_entities(coarse, 1), ghosted)
+        parents = np.repeat(np.arange(num_owned_cells(coarse), dtype=np.int32), 8)
+    elif ghosted:
         fine, parents, _ = mesh.refine(coarse, edges)
     else:
         fine, parents, _ = mesh.refine(coarse, edges, partitioner=None)

@@ -43,8 +43,6 @@ def find_regions(hierarchy: MeshHierarchy, dofs: list[Dofs]) -> dict[int, tuple[
             cells = halo.extend(halo.maximum(touched))[vertices].any(axis=1)
         for j in range(start + 1, end + 1):
             cells = cells[hierarchy._descents[j - 1].parents]
-            mask = np.zeros(dofs[j].num_blocks * dofs[j].block_size, bool)
-            mask[dofs[j].unroll(dofs[j].cells[cells])] = True
-            regions[j] = (start, dofs[j].halo.maximum(mask))
+            regions[j] = (start, dofs[j].mask_of(cells))
         start = max(end, start + 1)
     return regions

@@ -13,6 +13,8 @@ CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
 # No "nnan": a NaN must survive to the residual check.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 compiled = njit(cache=True, **_OPTIONS)
+# For loops that allocate nothing. Numba would count references to the arrays for every row.
+streaming = njit(cache=True, _nrt=False, **_OPTIONS)
 inlined = njit(inline="always", **_OPTIONS)
 
 
@@ -28,25 +30,18 @@ def _compile_times(a, x):  # type: ignore[no-untyped-def]  # Numba compares the 
     return lambda a, x: a * x
 
 
-def entry(x: np.ndarray, ghosts: np.ndarray | None, j: int) -> complex:
-    """Entry j of a vector, owned or ghost."""
-    return x[j] if ghosts is None or j < len(x) else ghosts[j - len(x)]
-
-
-@overload(entry, jit_options=_OPTIONS)
-def _compile_entry(x, ghosts, j):  # type: ignore[no-untyped-def]
-    if isinstance(ghosts, types.NoneType):
-        return lambda x, ghosts, j: x[j]
-    return lambda x, ghosts, j: x[j] if j < np.uint64(len(x)) else ghosts[j - np.uint64(len(x))]
-
-
 @inlined
-def row_product(A: CSR, i: int, x: np.ndarray, ghosts: np.ndarray | None) -> complex:
-    """Entry i of A x. Rows with no ghost column are faster with ``ghosts=None``."""
+def row_product(A: CSR, i: int, x: np.ndarray, ghosts: np.ndarray) -> complex:
+    """Entry i of A x."""
     pointers, columns, values = A
-    total = x.dtype.type(0)
-    for k in range(pointers[i], pointers[i + np.uint32(1)]):
-        total += times(values[k], entry(x, ghosts, columns[k]))
+    owned, total = np.uint64(len(x)), x.dtype.type(0)
+    if len(ghosts) == 0:
+        for k in range(pointers[i], pointers[i + np.uint32(1)]):
+            total += times(values[k], x[columns[k]])
+    else:
+        for k in range(pointers[i], pointers[i + np.uint32(1)]):
+            j = columns[k]
+            total += times(values[k], x[j] if j < owned else ghosts[j - owned])
     return total
 
 
@@ -62,7 +57,7 @@ def _add_row(A: CSR, i: int, factor: complex, y: np.ndarray, ghosts: np.ndarray)
             ghosts[j - owned] += times(values[k], factor)
 
 
-@compiled
+@streaming
 def multiply(A: CSR, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray, add: bool) -> None:
     """y = A x, or y += A x."""
     for i in range(np.uint64(len(y))):
@@ -70,14 +65,14 @@ def multiply(A: CSR, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray, add: bool
         y[i] = y[i] + product if add else product
 
 
-@compiled
+@streaming
 def add_transposed(A: CSR, x: np.ndarray, y: np.ndarray, y_ghosts: np.ndarray) -> None:
     """y += Aᵀ x."""
     for i in range(np.uint64(len(x))):
         _add_row(A, i, x[i], y, y_ghosts)
 
 
-@compiled
+@streaming
 def add_restricted_residual(
     P: CSR,
     A: CSR,
@@ -113,8 +108,8 @@ def select(A: CSR, rows: np.ndarray, new_columns: np.ndarray, out: CSR) -> None:
 
 
 @compiled
-def triple_product(L: CSR, A: CSR, R: CSR, width: int, out: CSR) -> bool:
-    """out = L A R, which has ``width`` columns. False if ``out`` is too short."""
+def triple_product(L: CSR, A: CSR, R: CSR, E: CSR, width: int, out: CSR) -> bool:
+    """out = L A R + E, which has ``width`` columns. False if ``out`` is too short."""
     pointers, columns, values = out
     seen_in = np.full(width, -1, np.int32)
     totals = np.zeros(width, values.dtype)
@@ -137,6 +132,14 @@ def triple_product(L: CSR, A: CSR, R: CSR, width: int, out: CSR) -> bool:
                         seen_in[j] = row
                         columns[size] = j
                         size += one
+        for e in range(E[0][row], E[0][row + 1]):
+            j = E[1][e]
+            totals[j] += E[2][e]
+            if seen_in[j] != row:
+                if size == len(columns):
+                    return False
+                columns[size] = j
+                size += one
         for s in range(first, size):
             values[s] = totals[columns[s]]
             totals[columns[s]] = 0

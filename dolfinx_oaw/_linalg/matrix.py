@@ -125,13 +125,10 @@ class Matrix:
         coo = self.local.tocoo(copy=True)
         return coo.row + np.int64(self.rows.start), self.halo.global_indices()[coo.col], coo.data
 
-    def _ghosts_of(self, x: np.ndarray) -> np.ndarray | None:
-        return self.halo.gather(x) if self.comm.size > 1 else None
-
     def apply(self, x: np.ndarray, out: np.ndarray | None = None, add: bool = False) -> np.ndarray:
         """A x, written or added to ``out``."""
         y = np.empty(self.rows.size, x.dtype) if out is None else out
-        kernels.multiply(self.csr, x, self._ghosts_of(x), y, add)
+        kernels.multiply(self.csr, x, self.halo.gather(x), y, add)
         return y
 
     def apply_transpose(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -147,7 +144,7 @@ class Matrix:
         """out = Pᵀ (b − A x), where P is this matrix."""
         out.fill(0)
         ghosts = np.zeros(len(self.halo.ghosts), x.dtype)
-        kernels.add_restricted_residual(self.csr, A.csr, b, x, A._ghosts_of(x), out, ghosts)
+        kernels.add_restricted_residual(self.csr, A.csr, b, x, A.halo.gather(x), out, ghosts)
         self.halo.reduce(ghosts, out)
 
     def apply_absolute(self, x: np.ndarray) -> np.ndarray:
@@ -195,26 +192,27 @@ class Matrix:
     def galerkin(self, P: "Matrix") -> "Matrix":
         """Pᵀ A P."""
         extended, ghosts = P._with_rows(self.halo.ghosts)
-        left = P.local.T.tocsr()
-        capacity = max(self.local.nnz, 1)
+        left, coarse = P.local.T.tocsr(), P.columns
+        # The few rows of other ranks come first, so that the owners can add them in one pass.
+        nothing = csr_array((len(P.halo.ghosts), extended.shape[1]), dtype=self.local.dtype)
+        foreign = self._sandwich(left[coarse.size :], extended, nothing).tocoo()
+        numbers = Halo(coarse, ghosts).global_indices()
+        i, j, v = _deliver(coarse, P.halo.ghosts[foreign.row], numbers[foreign.col], foreign.data)
+        j, ghosts = _localise(j, coarse, ghosts)
+        shape = (coarse.size, coarse.size + len(ghosts))
+        received = coo_array((v, ((i - coarse.start).astype(np.int32), j)), shape=shape).tocsr()
+        return Matrix(self._sandwich(left, extended, received), coarse, Halo(coarse, ghosts))
+
+    def _sandwich(self, left: csr_array, right: csr_array, extra: csr_array) -> csr_array:
+        """left · A · right + extra, for as many rows as ``extra`` has. Not collective."""
+        (height, width), capacity = extra.shape, max(self.local.nnz, 1)
         while True:
-            out = allocate(left.shape[0], capacity, self.local.dtype)
-            width = extended.shape[1]
-            if kernels.triple_product(arrays(left), self.csr, arrays(extended), width, out):
-                break
+            out = allocate(height, capacity, self.local.dtype)
+            if kernels.triple_product(
+                arrays(left), self.csr, arrays(right), arrays(extra), width, out
+            ):
+                return finish(out, width)
             capacity *= 2
-        local, coarse = finish(out, width), P.columns
-        if self.comm.size > 1:
-            foreign = local[coarse.size :].tocoo()
-            numbers = Halo(coarse, ghosts).global_indices()
-            i, j, v = _deliver(
-                coarse, P.halo.ghosts[foreign.row], numbers[foreign.col], foreign.data
-            )
-            j, ghosts = _localise(j, coarse, ghosts)
-            shape = (coarse.size, coarse.size + len(ghosts))
-            received = coo_array((v, ((i - coarse.start).astype(np.int32), j)), shape=shape)
-            local = _widen(local[: coarse.size], shape[1]) + received.tocsr()
-        return Matrix(local, coarse, Halo(coarse, ghosts))
 
     def _with_rows(self, wanted: np.ndarray) -> tuple[csr_array, np.ndarray]:
         """The owned rows followed by some of other ranks, and the ghost columns of them all."""

@@ -9,36 +9,39 @@ from scipy.sparse import csr_array
 from dolfinx_oaw._linalg.matrix import Matrix
 
 
-def _clip(patches: csr_array | None, dofs: np.ndarray) -> csr_array | None:
-    if patches is None:
-        return None
-    clipped = patches[:, np.flatnonzero(dofs)]
-    return clipped[np.flatnonzero(np.diff(clipped.indptr))]
+@dataclass(frozen=True)
+class Blocks:
+    """The sets of dofs on which a relaxation solves exactly."""
+
+    patches: csr_array | None = None
+    """A row for each set; none means single dofs."""
+    weak: np.ndarray | None = None
+    """A mask of single dofs that need more sweeps than the rest, if any rank has some."""
+
+    def within(self, dofs: np.ndarray) -> "Blocks":
+        """The part inside a mask of the dofs, in its numbering."""
+        if self.patches is None:
+            return Blocks(weak=None if self.weak is None else self.weak[dofs])
+        clipped = self.patches[:, np.flatnonzero(dofs)]
+        return Blocks(clipped[np.flatnonzero(np.diff(clipped.indptr))])
 
 
 @dataclass(frozen=True)
 class Subspaces:
-    """The small spaces in which a smoother solves exactly. No patches means single dofs."""
+    """What the smoother of one level relaxes."""
 
-    patches: csr_array | None
+    dofs: Blocks
     derivative: Matrix | None = None
     """Maps potentials into the kernel of curl or div."""
-    potential_patches: csr_array | None = None
+    potentials: Blocks = Blocks()
 
-    @classmethod
-    def within(
-        cls,
-        dofs: np.ndarray,
-        patches: csr_array | None,
-        derivative: Matrix | None = None,
-        potential_patches: csr_array | None = None,
-    ) -> "Subspaces":
-        """Those inside a mask of the dofs, in its numbering. Consumes the derivative."""
-        if derivative is None:
-            return cls(_clip(patches, dofs))
-        potentials = ~derivative.touched_by(~dofs)
-        derivative = derivative.submatrix(dofs, potentials, consume=True)
-        return cls(_clip(patches, dofs), derivative, _clip(potential_patches, potentials))
+    def within(self, dofs: np.ndarray) -> "Subspaces":
+        """The part inside a mask of the dofs, in its numbering. Consumes the derivative."""
+        if self.derivative is None:
+            return Subspaces(self.dofs.within(dofs))
+        potentials = ~self.derivative.touched_by(~dofs)
+        derivative = self.derivative.submatrix(dofs, potentials, consume=True)
+        return Subspaces(self.dofs.within(dofs), derivative, self.potentials.within(potentials))
 
 
 @dataclass(frozen=True)

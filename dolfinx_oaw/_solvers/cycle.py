@@ -20,14 +20,13 @@ class Smoother:
 
     def __init__(self, A: Matrix, subspaces: Subspaces, options: Options) -> None:
         self.A = A
-        patches = subspaces.patches
-        sweeps = int(options.number("mg_sweeps", 3 if patches is None else 1, 1, 100))
-        self._dofs = create_relaxation(A, patches, sweeps, options.scope("mg_levels_"))
+        sweeps = int(options.number("mg_sweeps", 3 if subspaces.dofs.patches is None else 1, 1, 100))
+        self._dofs = create_relaxation(A, subspaces.dofs, sweeps, options.scope("mg_levels_"))
         self._D = D = subspaces.derivative
         if D is not None:
             self._potentials = create_relaxation(
                 A.galerkin(D),
-                subspaces.potential_patches,
+                subspaces.potentials,
                 sweeps - sweeps // 3,
                 options.scope("mg_potentials_"),
             )

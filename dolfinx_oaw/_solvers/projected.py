@@ -66,7 +66,7 @@ class ProjectedMultigrid:
         self._direct: SaddlePoint | None = None
 
         smoothers: dict[int, Smoother] = {}
-        if grids.subspaces(finest).patches is None:
+        if grids.subspaces(finest).dofs.patches is None:
             for i, R in enumerate(restrictions, j + 1):
                 if (region := grids.region(i)) is not None:
                     R = R.submatrix(np.ones(R.rows.size, bool), region.dofs)

@@ -2,20 +2,21 @@
 
 import copy
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from dolfinx_oaw._linalg.kernels import CSR, compiled, entry, row_product
+from dolfinx_oaw._linalg.kernels import CSR, compiled, row_product, streaming
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import apply_ksp
+from dolfinx_oaw._linalg.subspaces import Blocks
 from dolfinx_oaw._solvers.options import Options
 
 # A patch may hold part of the kernel of curl or div, which the potentials' relaxation handles.
 _PATCH_SHIFT = 1e-6
 _OMEGA = 1.15
-# Rows between a pointwise sweep and the next, which follows while they are still in the cache.
-_LAG = 1024
+# Point relaxation is slow in flat cells, so their dofs get this many sweeps more.
+_EXTRA_SWEEPS = 6
 
 
 @compiled
@@ -54,29 +55,30 @@ def _invert_patches(
         out[offsets[p] : offsets[p + 1]] = np.linalg.inv(block).ravel()
 
 
-@compiled
+@streaming
 def _sweep_points(
     A: CSR,
-    inverse_diagonal: np.ndarray,
+    data: tuple[np.ndarray, int],
     order: np.ndarray,
     sweeps: int,
     backward: bool,
     b: np.ndarray,
     x: np.ndarray,
-    ghosts: np.ndarray | None,
+    ghosts: np.ndarray,
 ) -> None:
-    size = len(order)
+    """Each sweep follows ``lag`` rows behind the last, while they are still in the cache."""
+    (inverse_diagonal, lag), size = data, len(order)
     pointers, columns, values = A
     one = np.uint64(1)
-    for front in range(0, size + (sweeps - 1) * _LAG, _LAG):
+    for front in range(0, size + (sweeps - 1) * lag, lag):
         for sweep in range(sweeps):
-            first = front - sweep * _LAG
+            first = front - sweep * lag
             # Blocks are cut from the start of the order in both directions, to keep the symmetry.
             if backward:
-                first = (size - 1) // _LAG * _LAG - first
-            block = order[first : first + _LAG] if first >= 0 else order[:0]
-            if not backward:
-                for i in block:
+                first = (size - 1) // lag * lag - first
+            block = order[first : first + lag] if first >= 0 else order[:0]
+            if not backward or len(ghosts):
+                for i in block[:: -1 if backward else 1]:
                     x[i] += inverse_diagonal[i] * (b[i] - row_product(A, i, x, ghosts))
                 continue
             for i in block[::-1]:
@@ -84,11 +86,11 @@ def _sweep_points(
                 residual, k = b[i], np.uint64(pointers[i + one])
                 while k > pointers[i]:
                     k -= one
-                    residual -= values[k] * entry(x, ghosts, columns[k])
+                    residual -= values[k] * x[columns[k]]
                 x[i] += inverse_diagonal[i] * residual
 
 
-@compiled
+@streaming
 def _sweep_patches(
     A: CSR,
     patches: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
@@ -97,7 +99,7 @@ def _sweep_patches(
     backward: bool,
     b: np.ndarray,
     x: np.ndarray,
-    ghosts: np.ndarray | None,
+    ghosts: np.ndarray,
 ) -> None:
     starts, dofs, offsets, inverses, r = patches
     for step in range(sweeps * len(order)):
@@ -105,14 +107,21 @@ def _sweep_patches(
         p = order[len(order) - 1 - n if backward else n]
         members = dofs[starts[p] : starts[p + 1]]
         size = len(members)
-        inverse = inverses[offsets[p] : offsets[p + 1]].reshape(size, size)
         for m in range(size):
             r[m] = b[members[m]] - row_product(A, members[m], x, ghosts)
         for m in range(size):
-            change = x.dtype.type(0)
-            for k in range(size):
-                change += inverse[m, k] * r[k]
+            change, row = x.dtype.type(0), np.uint64(offsets[p] + m * size)
+            for k in range(np.uint64(size)):
+                change += inverses[row + k] * r[k]
             x[members[m]] += change
+
+
+def _bandwidth(A: Matrix) -> int:
+    """How far the entries of most rows reach, from a sample; at least a useful block of rows."""
+    rows = np.arange(0, A.rows.size, 97)
+    sample = A.local[rows].tocoo()
+    reach = np.abs(sample.col - rows[sample.row])[sample.col < A.rows.size]
+    return int(max(1024, np.percentile(np.append(reach, 0), 99)))
 
 
 def _colour_ranks(A: Matrix) -> list[int]:
@@ -125,15 +134,29 @@ def _colour_ranks(A: Matrix) -> list[int]:
     return colours
 
 
+def _indices(mask: np.ndarray) -> np.ndarray:
+    return np.arange(len(mask), dtype=np.uint32)[mask]
+
+
+class _Pass(NamedTuple):
+    """Some sweeps over the dofs or patches away from other ranks, and those near them."""
+
+    interior: np.ndarray
+    interface: np.ndarray
+    sweeps: int
+
+    def only(self, mask: np.ndarray) -> "_Pass":
+        return _Pass(self.interior[mask[self.interior]], self.interface[mask[self.interface]], self.sweeps)
+
+
 class GaussSeidel:
     """All ranks relax their interior at once, and their interface in turns. Collective.
 
     Unlike a block-Jacobi coupling of ranks, this converges as it does in serial.
     """
 
-    def __init__(self, A: Matrix, patches: csr_array | None, sweeps: int) -> None:
-        self._A = A
-        self._sweeps = sweeps
+    def __init__(self, A: Matrix, blocks: Blocks, sweeps: int) -> None:
+        self._A, patches = A, blocks.patches
         self._colours = _colour_ranks(A)
         inverse_diagonal, coupled = (
             np.empty(A.rows.size, A.local.dtype),
@@ -141,7 +164,7 @@ class GaussSeidel:
         )
         _survey(A.csr, inverse_diagonal, coupled)
         self._kernel = _sweep_points
-        self._inverses: object = inverse_diagonal
+        self._inverses: object = (inverse_diagonal, _bandwidth(A))
         if patches is not None:
             sizes = np.diff(patches.indptr).astype(np.int64)
             offsets = np.concatenate([[0], np.cumsum(sizes**2)])
@@ -151,30 +174,33 @@ class GaussSeidel:
             self._kernel = _sweep_patches
             self._inverses = (*layout, inverses, np.empty(sizes.max(initial=0), A.local.dtype))
             coupled = patches @ coupled
-        self._interior = np.arange(len(coupled), dtype=np.uint32)[~coupled]
+        interior = ~coupled
         # The interior sweeps leave an error beside the interface, which must be relaxed with it.
         for _ in range(2 if patches is None and coupled.any() else 0):
             neighbours = A.local[np.flatnonzero(coupled)].indices
             coupled[neighbours[neighbours < len(coupled)]] = True
-        self._interface = np.flatnonzero(coupled).astype(np.uint32)
+        self._passes = [_Pass(_indices(interior), _indices(coupled), sweeps)]
+        if blocks.weak is not None:
+            self._passes.append(self._passes[0].only(blocks.weak)._replace(sweeps=_EXTRA_SWEEPS))
 
     def only(self, dofs: np.ndarray) -> "GaussSeidel":
         """The pointwise relaxation of the masked dofs alone. Not collective."""
         twin = copy.copy(self)
-        twin._interior, twin._interface = (o[dofs[o]] for o in (self._interior, self._interface))
+        twin._passes = [each.only(dofs) for each in self._passes]
         return twin
 
     def sweep(self, b: np.ndarray, x: np.ndarray, backward: bool) -> None:
         """Improve x. The backward sweeps are the transpose of the forward ones."""
-        A, inverses = self._A, self._inverses
-        turns = [*range(max(self._colours) + 1)] * self._sweeps if A.comm.size > 1 else []
-        for turn in [*turns[::-1], None] if backward else [None, *turns]:
-            if turn is None:
-                self._kernel(A.csr, inverses, self._interior, self._sweeps, backward, b, x, None)
-                continue
-            ghosts = A.halo.gather(x)
-            if turn == self._colours[A.comm.rank]:
-                self._kernel(A.csr, inverses, self._interface, 1, backward, b, x, ghosts)
+        A, inverses, direction = self._A, self._inverses, -1 if backward else 1
+        colours = range(max(self._colours) + 1 if A.comm.size > 1 else 0)
+        for interior, interface, sweeps in self._passes[::direction]:
+            for turn in [None, *[*colours] * sweeps][::direction]:
+                if turn is None:
+                    self._kernel(A.csr, inverses, interior, sweeps, backward, b, x, x[:0])
+                    continue
+                ghosts = A.halo.gather(x)
+                if turn == self._colours[A.comm.rank]:
+                    self._kernel(A.csr, inverses, interface, 1, backward, b, x, ghosts)
 
 
 class PetscRelaxation:
@@ -200,7 +226,7 @@ class PetscRelaxation:
 
 
 def create_relaxation(
-    A: Matrix, patches: csr_array | None, sweeps: int, options: Options
+    A: Matrix, blocks: Blocks, sweeps: int, options: Options
 ) -> GaussSeidel | PetscRelaxation:
     """Gauss-Seidel, unless the user has options for this relaxation."""
-    return PetscRelaxation(A, sweeps, options) if options else GaussSeidel(A, patches, sweeps)
+    return PetscRelaxation(A, sweeps, options) if options else GaussSeidel(A, blocks, sweeps)

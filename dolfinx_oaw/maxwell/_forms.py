@@ -121,7 +121,9 @@ def curl_curl(
             theta = ufl.as_matrix([[theta[i, k] for k in range(2)] for i in range(2)])
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     stiffness = ufl.inner(ufl.inv(alpha) * ufl.curl(u), ufl.curl(v))
-    return (stiffness - _as_ufl(V, k0) ** 2 * ufl.inner(theta * u, v)) * ufl.dx
+    # Measures that differ keep the terms apart, so the curls get their own, cheaper quadrature.
+    mass = _as_ufl(V, k0) ** 2 * ufl.inner(theta * u, v)
+    return stiffness * ufl.dx(scheme="default") - mass * ufl.dx
 
 
 def absorbing(

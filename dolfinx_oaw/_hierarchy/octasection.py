@@ -1,0 +1,67 @@
+"""Uniform refinement of tetrahedra that keeps their quality.
+
+A tetrahedron splits into its four corners and an octahedron, which is cut along its shortest
+diagonal. DOLFINx's ``refine`` bisects instead, and ``uniform_refine`` always takes one diagonal.
+On an unstructured mesh both make flatter cells with each level, and multigrid slows down.
+"""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import graph, mesh
+from dolfinx.mesh import Mesh
+
+from dolfinx_oaw._linalg.halo import Halo, Partition
+
+# Nodes 0–3 are the vertices and node 4 + e halves edge e. Edges e and 5 − e are opposite.
+_EDGES = np.array(basix.topology(basix.CellType.tetrahedron)[1])
+
+
+def _children(diagonal: int) -> list[list[int]]:
+    corners = [[v, *(4 + np.flatnonzero((v == _EDGES).any(axis=1)))] for v in range(4)]
+    a, b = (e for e in range(3) if e != diagonal)
+    ring = [4 + a, 4 + b, 9 - a, 9 - b]
+    return corners + [[4 + diagonal, 9 - diagonal, ring[i - 1], ring[i]] for i in range(4)]
+
+
+def _stay(comm: MPI.Comm, _: int, neighbours: graph.AdjacencyList, ghosted: bool) -> object:
+    """A partitioner that leaves each cell on its rank, with ghosts on those of its neighbours."""
+    size = neighbours.num_nodes
+    cells, ranks = np.arange(size), np.full(size, comm.rank)
+    if ghosted:
+        owners = Partition(comm, size).owners(neighbours.array)
+        foreign = np.flatnonzero(owners != comm.rank)
+        senders = np.searchsorted(neighbours.offsets, foreign, side="right") - 1
+        pairs = np.unique([senders, owners[foreign]], axis=1)
+        cells, ranks = np.append(cells, pairs[0]), np.append(ranks, pairs[1])
+    order = np.argsort(cells, kind="stable")
+    offsets = np.searchsorted(cells[order], np.arange(size + 1))
+    return graph.adjacencylist(ranks[order].astype(np.int32), offsets.astype(np.int32))._cpp_object
+
+
+def octasect(coarse: Mesh, vertices: np.ndarray, edges: np.ndarray, ghosted: bool) -> Mesh:
+    """Split each owned cell, given by its vertices and edges, into 8 consecutive ones. Collective."""
+    comm = coarse.comm
+    corners = coarse.geometry.x[coarse.geometry.dofmaps[0][: len(vertices)]]
+    midpoints = (corners[:, _EDGES[:, 0]] + corners[:, _EDGES[:, 1]]) / 2
+    halos = [Halo.of(comm, coarse.topology.index_map(dim)) for dim in (0, 1)]
+    start = Partition(comm, sum(halo.partition.size for halo in halos)).start
+    nodes, x = [], []
+    for halo, entities, points in zip(halos, (vertices, edges), (corners, midpoints), strict=True):
+        owned = halo.partition.size
+        nodes.append(halo.extend(start + np.arange(owned))[entities])
+        x.append(np.zeros((owned + len(halo.ghosts), 3)))
+        x[-1][entities] = points
+        x[-1] = x[-1][:owned]
+        start += owned
+
+    # Near-ties go to the first diagonal, so that round-off does not choose.
+    lengths = np.linalg.norm(midpoints[:, :3] - midpoints[:, :2:-1], axis=2)
+    shortest = np.argmin(lengths * (1 + 1e-9 * np.arange(3)), axis=1)
+    table = np.array([_children(diagonal) for diagonal in range(3)], np.int8).reshape(3, 32)
+    cells = np.take_along_axis(np.hstack(nodes), table[shortest], axis=1).reshape(-1, 4)
+    mode = mesh.GhostMode.shared_facet if ghosted else mesh.GhostMode.none
+    partitioner = mesh.create_cell_partitioner(_stay, mode, 2) if comm.size > 1 else None
+    element = coarse.ufl_domain().ufl_coordinate_element()
+    return mesh.create_mesh(comm, cells, element, np.vstack(x), partitioner)
