@@ -30,7 +30,7 @@ def convert(hierarchy: oaw.MeshHierarchy) -> ng.Mesh:
 
 
 def run(contender: str, name: str, size: float, levels: int) -> dict:
-    """Cholesky gets our finest mesh. Multigrid needs NGSolve's own refinement, which is not timed."""
+    """Cholesky gets our finest mesh. Multigrid needs NGSolve's own refinement, not timed."""
     ng.SetNumThreads(1)
     multigrid = contender == "ngsolve_multigrid"
     mesh = convert(oaw.MeshHierarchy(cases.coarse_mesh(name, size), 1 if multigrid else levels))

@@ -209,7 +209,7 @@ def nested() -> None:
         options = recipes[recipe] | {"ksp_rtol": 1e-6}
         problem = model.problem(scheme="moment", method="nested", petsc_options=options)
         try:
-            with time_limit(120):
+            with time_limit(90):
                 solution, seconds = timed(problem.solve)
             error = max(
                 problems.l2_norm(a - b)
@@ -217,9 +217,10 @@ def nested() -> None:
                     [solution.coarse, *solution.details], [flat.coarse, *flat.details], strict=True
                 )
             )
-            outcome = f"{[level.iterations for level in solution.levels]} | {seconds:.3g} | {error / problems.l2_norm(flat.u):.0e}"
+            counts = [level.iterations for level in solution.levels]
+            outcome = f"{counts} | {seconds:.3g} | {error / problems.l2_norm(flat.u):.0e}"
         except TimeoutError:
-            outcome = "– | over 120 | –"
+            outcome = "– | over 90 | –"
         except RuntimeError:
             outcome = "no convergence | – | –"
         print(f"| {levels} | {flat.levels[-1].dofs:,} | {recipe} | {outcome} |", flush=True)

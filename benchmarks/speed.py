@@ -30,11 +30,11 @@ def check_agreement(run: dict, reference: dict, same_mesh: bool = True) -> None:
 
 def compare(case: tuple, peers: list[str]) -> None:
     peers = [peer for peer in peers if not peer.startswith("ngsolve") or find_spec("ngsolve")]
-    runs = {name: measure(name, case, REPEATS) for name in ["galerkin", *peers]}
+    runs = {"galerkin": measure("galerkin", case, REPEATS)} | {p: measure(p, case) for p in peers}
     ours, rows = runs["galerkin"], []
     for name, run in runs.items():
         check_agreement(run, ours, same_mesh=name != "ngsolve_multigrid")
-        spread = "{:.3g}–{:.3g}".format(*np.take(run["all_seconds"], [0, -1]))
+        spread = run["all_seconds"] if run is ours else ""
         ratios = [
             run["seconds"] / ours["seconds"],
             round(run["megabytes"]),
@@ -48,7 +48,7 @@ def compare(case: tuple, peers: list[str]) -> None:
             "Solver",
             "dofs",
             "s",
-            "Range",
+            "All runs",
             "Time / ours",
             "Peak MB",
             "Ours / its memory",
@@ -102,17 +102,18 @@ def scaling() -> None:
     axes = figure.subplots(1, 2)
     for name, runs in series.items():
         dofs, seconds = ([run[key] for run in runs] for key in ("dofs", "seconds"))
-        added = [run["megabytes"] for run in runs]
-        slope, _ = np.polyfit(dofs, added, 1)
+        memory = [run["megabytes"] for run in runs]
+        slope, _ = np.polyfit(dofs, memory, 1)
         axes[0].loglog(
             dofs, seconds, "o-", label=f"{NAMES[name]}: slope {exponent(dofs, seconds):.2f}"
         )
-        axes[1].loglog(dofs, added, "o-", label=f"{1000 * slope:.2f} kB a dof")
+        axes[1].loglog(dofs, memory, "o-", label=f"{1000 * slope:.2f} kB a dof")
         rows += [
             [NAMES[name], run["dofs"], run["seconds"], round(run["megabytes"])] for run in runs
         ]
         print(
-            f"{NAMES[name]}: time grows as N^{exponent(dofs, seconds):.2f}, and as N^{exponent(dofs[-3:], seconds[-3:]):.2f} over the last three sizes.\n"
+            f"{NAMES[name]}: time grows as N^{exponent(dofs, seconds):.2f}, "
+            f"and as N^{exponent(dofs[-3:], seconds[-3:]):.2f} over the last three sizes.\n"
         )
     for ax, label in zip(
         axes, ("seconds, constructor to result", "peak MB of the process"), strict=True
@@ -151,7 +152,7 @@ def schemes() -> None:
         ("moment", "cholesky", ("L-current", 0.255, 6)),
         ("interpolation", "use_multigrid", ("L-current", 0.255, 7)),
     ):
-        run, peer = measure(scheme, case, REPEATS), measure(unit, case, REPEATS)
+        run, peer = measure(scheme, case), measure(unit, case, REPEATS)
         check_agreement(run, peer)
         costs = [seconds / peer["seconds"] for seconds in run["level_seconds"]]
         rows.append(

@@ -23,6 +23,10 @@ def say(*words: object) -> None:
         print(*words, flush=True)
 
 
+def say_s11(s11: complex, reference: complex) -> None:
+    say(f"S11 = {s11:.6f}, reference {reference:.6f}, error {abs(s11 - reference):.1e}")
+
+
 def solve_with_progress(problem: oaw.MultiscaleProblem) -> oaw.MultiscaleSolution:
     """A full galerkin solve that reports each level as it ends."""
     count = len(problem.spaces)

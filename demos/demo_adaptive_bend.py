@@ -2,7 +2,7 @@
 
 import geometries
 import problems
-from common import create_parser, say
+from common import create_parser, say, say_s11
 
 import dolfinx_oaw as oaw
 from dolfinx_oaw import maxwell, plot
@@ -22,8 +22,7 @@ solution = oaw.solve_adaptively(hierarchy, create_problem, tolerance=0, max_dofs
 say(solution)
 
 inlet = maxwell.Port(hierarchy, solution.u.function_space, "port1", geometries.BETA)
-s11, reference = inlet.outgoing(solution.u), geometries.S11["L"]
-say(f"S11 = {s11:.6f}, reference {reference:.6f}, error {abs(s11 - reference):.1e}")
+say_s11(inlet.outgoing(solution.u), geometries.S11["L"])
 
 last = len(hierarchy) - 1
 plot.levels(hierarchy, args.output / "adaptive_meshes.png", which=[0, last // 4, last // 2])

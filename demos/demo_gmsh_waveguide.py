@@ -63,7 +63,7 @@ for frequency, S in zip(network.f, network.s, strict=True):
     say(f"{frequency / 1e9:g} GHz")
     for (i, k), value in np.ndenumerate(S):
         say(
-            f"  S{i + 1}{k + 1} = {value:.5f}   {abs(value):.5f} at {np.angle(value, deg=True):.2f}°"
+            f"  S{i + 1}{k + 1} = {value:.5f}", f"= {abs(value):.5f} ∠ {np.angle(value, True):.2f}°"
         )
 
 solution, name = device.solve(network.f[0]), args.file.stem

@@ -8,7 +8,7 @@ from mpi4py import MPI  # noqa: F401 (the binary wheels need it before DOLFINx)
 
 import geometries
 import ufl
-from common import create_parser, say
+from common import create_parser, say, say_s11
 from dolfinx import fem
 from problems import Model, difference
 
@@ -34,10 +34,9 @@ direct = Model(hierarchy, a, inlet.L, bcs).direct().solve()
 for scheme in ("galerkin", "moment"):
     say(f"\nSolving with scheme={scheme!r} ...")
     solution = oaw.MultiscaleProblem(a, inlet.L, hierarchy, bcs=bcs, scheme=scheme).solve()
-    s11, reference = inlet.outgoing(solution.u), geometries.S11["L"]
     say(solution)
     say(f"Difference from the direct solve: {difference(solution.u, direct):.1e}")
-    say(f"S11 = {s11:.6f}, reference {reference:.6f}, error {abs(s11 - reference):.1e}")
+    say_s11(inlet.outgoing(solution.u), geometries.S11["L"])
 
     picture = args.output / f"l_bend_{scheme}.png"
     plot.components(solution, picture)

@@ -2,7 +2,7 @@
 
 import geometries
 import problems
-from common import create_parser, say, solve_with_progress
+from common import create_parser, say, say_s11, solve_with_progress
 from mode_matching import ModeMatching
 
 import dolfinx_oaw as oaw
@@ -19,16 +19,11 @@ solution = solve_with_progress(model.problem())
 say(solution)
 
 say("Solving directly, and by mode matching ...")
-modes = ModeMatching("U", geometries.BETA)
+direct, modes = model.direct().solve(), ModeMatching("U", geometries.BETA)
 matched = problems.sample(modes.electric_field, hierarchy.meshes[-1])
-s11, reference = model.ports[0].outgoing(solution.u), geometries.S11["U"]
-say(
-    f"Difference from the direct solve: {problems.difference(solution.u, model.direct().solve()):.1e}"
-)
+say(f"Difference from the direct solve: {problems.difference(solution.u, direct):.1e}")
 say(f"Difference from mode matching: {problems.difference(solution.u, matched):.1e}")
-say(
-    f"S11 = {s11:.6f}, mode matching {modes.s11:.6f}, reference {reference:.6f}, error {abs(s11 - reference):.1e}"
-)
+say_s11(model.ports[0].outgoing(solution.u), geometries.S11["U"])
 
 plot.components(solution, args.output / "u_bend.png")
 say(f"Saved {args.output / 'u_bend.png'}")

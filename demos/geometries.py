@@ -21,6 +21,7 @@ S21_MAGNITUDE = {"L": 0.72683946, "U": 0.54976410}
 
 # The microporous silicon guide, in free-space wavelengths.
 PERIOD, RADIUS, GAP, SIDE = 0.1294, 0.0588, 1.2, 8.0
+COMPASS = ((1, 0), (0, 1), (-1, 0), (0, -1))
 WR90 = (22.86e-3, 10.16e-3)
 
 
@@ -137,9 +138,6 @@ def mpsi(
         gmsh.model.addPhysicalGroup(1, border, 1, "outer")
 
     return generate(build, 2, comm, order=2)
-
-
-COMPASS = ((1, 0), (0, 1), (-1, 0), (0, -1))
 
 
 def table_2_mesh(comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:

@@ -5,9 +5,9 @@ from types import ModuleType
 
 _GET_DOLFINX = (
     "dolfinx_oaw needs DOLFINx 0.11 with PETSc. On Linux x86-64 with Python 3.12 or later, install "
-    "this package with its 'wheels' extra in a new environment: pip install '.[wheels]'. Elsewhere, "
-    "use conda (conda install -c conda-forge fenics-dolfinx=0.11 'petsc=*=complex*') or the Docker "
-    "image dolfinx/dolfinx:v0.11.0."
+    "this package with its 'wheels' extra in a new environment: pip install '.[wheels]'. "
+    "Elsewhere, use conda (conda install -c conda-forge fenics-dolfinx=0.11 'petsc=*=complex*') or "
+    "the Docker image dolfinx/dolfinx:v0.11.0."
 )
 
 

@@ -70,7 +70,8 @@ class Operators:
             return self._levels.restriction(j, "moment").to_petsc()
         action = as_action(lambda z: scheme.apply_C(j, z))
         transpose = as_action(lambda x: scheme.transposed().refine(j, x))
-        return create_shell(*self._levels.partitions[j : j + 2], action, transpose)
+        coarse, fine = self._levels.partitions[j : j + 2]
+        return create_shell(coarse, fine, action, transpose)
 
     def W(self, j: int) -> PETSc.Mat:
         """The W̃_j of this scheme: the kernel of R for interpolation, and otherwise of C̃."""

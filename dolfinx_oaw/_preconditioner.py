@@ -8,12 +8,14 @@ from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._mpi import on_any_rank
-from dolfinx_oaw._solvers.krylov import DEFAULT_RTOL, is_round_off
+from dolfinx_oaw._solvers.krylov import is_round_off
 from dolfinx_oaw._solvers.multigrid import Multigrid
 from dolfinx_oaw._solvers.options import Options
 
 # What a KSP has when nobody has set its tolerances.
 _PETSC_RTOL, _PETSC_MAX_IT = 1e-5, 10_000
+# From a zero guess, GMRES leaves a larger error at one residual than the decomposition does.
+_RTOL = 1e-9
 
 
 def _check_size(A: PETSc.Mat, levels: Levels) -> None:
@@ -73,9 +75,9 @@ class _Preconditioner:
             norm, reference, rtol, A.rows.norm(A.apply_absolute(x.array_r[self._free]))
         ):
             raise RuntimeError(
-                f"The solver did not converge: after {ksp.getIterationNumber()} iterations the true "
-                f"relative residual is {norm / reference:.1e}, and {rtol:.1e} is needed. Check "
-                f"ksp_max_it. {self._multigrid.diagnosis(self._levels.finest)}"
+                f"The solver did not converge: after {ksp.getIterationNumber()} iterations the "
+                f"true relative residual is {norm / reference:.1e}, and {rtol:.1e} is needed. "
+                f"Check ksp_max_it. {self._multigrid.diagnosis(self._levels.finest)}"
             )
 
 
@@ -86,7 +88,7 @@ def use_multigrid(
 
     The solver then stops on its true residual, and raises if it does not converge: a
     ``PETSc.Error`` whose cause has the message. Where PETSc's
-    defaults still stand, the tolerance becomes 1e-8 and the limit 300 iterations; ``preonly``
+    defaults still stand, the tolerance becomes 1e-9 and the limit 300 iterations; ``preonly``
     becomes GMRES.
 
     Args:
@@ -107,7 +109,7 @@ def use_multigrid(
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
     rtol, _, _, max_it = ksp.getTolerances()
     ksp.setTolerances(
-        rtol=DEFAULT_RTOL if rtol == _PETSC_RTOL else rtol,
+        rtol=_RTOL if rtol == _PETSC_RTOL else rtol,
         max_it=300 if max_it == _PETSC_MAX_IT else max_it,
     )
     options = Options(f"{ksp.getOptionsPrefix() or ''}mg_", None)

@@ -35,8 +35,8 @@ class ReducedModel:
             )
         owned = rows.start + np.arange(rows.size)
         block = np.empty((rows.size, rows.total), PETSc.ScalarType)
-        for i in range(rows.total):
-            block[:, i] = scheme.apply_A(0, (owned == i).astype(PETSc.ScalarType))
+        for k in range(rows.total):
+            block[:, k] = scheme.apply_A(0, (owned == k).astype(PETSc.ScalarType))
         i, j = np.repeat(owned, rows.total), np.tile(np.arange(rows.total), rows.size)
         A = Matrix.from_entries(rows, rows, i, j, block.ravel())
         self.matrix: PETSc.Mat = A.to_petsc()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import basix
 import basix.ufl
@@ -11,7 +12,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_oaw._solution import MultiscaleSolution
 
-Fields = MultiscaleSolution | fem.Function | Mapping[str, fem.Function]
+Fields: TypeAlias = MultiscaleSolution | fem.Function | Mapping[str, fem.Function]
 _VTK_SIMPLICES = {2: 5, 3: 10}
 
 

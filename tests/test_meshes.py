@@ -44,6 +44,15 @@ def test_tags_reach_every_level_and_its_ghosts(dim, ghosted):
             assert np.array_equal(actual.values, expected.values)
 
 
+def test_tetrahedra_keep_their_shape():
+    hierarchy, worst = oaw.MeshHierarchy(shuffled_mesh(3, 2), 4), []
+    for domain in hierarchy.meshes:
+        corners = domain.geometry.x[domain.geometry.dofmaps[0]]
+        ratios = np.linalg.cond(corners - corners.mean(axis=1, keepdims=True))
+        worst.append(COMM.allreduce(ratios.max(initial=0), op=MPI.MAX))
+    assert max(worst) < 1.2 * worst[0]
+
+
 def round_mesh(dim, order):
     def build():
         occ = gmsh.model.occ

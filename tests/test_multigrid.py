@@ -81,6 +81,15 @@ def test_projected_multigrid_needs_few_iterations(element):
     assert all(2 < level.iterations <= 25 for level in solution.levels[1:-1])
 
 
+def test_flat_cells_do_not_slow_the_smoother():
+    """A row of cells ten times as long as high."""
+    domain = shuffled_mesh(2, 8, jitter=0)
+    y = domain.geometry.x[:, 1]
+    y[np.isclose(y, 0.625)] = 0.5125
+    hierarchy = oaw.MeshHierarchy(domain, 4)
+    assert wave(hierarchy.meshes[-1]).problem(hierarchy).solve().levels[-1].iterations <= 10
+
+
 def graded(levels, n=16):
     hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, n), 1)
     for j in range(levels - 1):

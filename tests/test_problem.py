@@ -116,10 +116,10 @@ def test_interior_facet_terms(hierarchy):
 @pytest.mark.parametrize(
     ("scheme", "options", "iterations"),
     [
-        ("galerkin", {}, range(3, 11)),
+        ("galerkin", {}, range(3, 9)),
         ("galerkin", MUMPS, [1]),
         ("galerkin", {"mg_coarse_level": 3}, [1]),
-        ("galerkin", {"ksp_type": "fgmres", "mg_sweeps": 20}, range(1, 5)),
+        ("galerkin", {"ksp_type": "fgmres", "mg_sweeps": 1}, range(9, 20)),
         ("galerkin", {"ksp_type": "richardson"}, range(5, 30)),
         (
             "galerkin",

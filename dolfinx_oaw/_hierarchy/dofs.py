@@ -89,7 +89,7 @@ class Dofs:
         return self.halo.maximum(mask)
 
     def blocks(self, flat_cells: np.ndarray | None) -> Blocks:
-        """What a smoother relaxes: single dofs at lowest order, and otherwise patches. Collective."""
+        """What a smoother relaxes: single dofs at lowest order, or else patches. Collective."""
         if self.element.degree > 1:
             return Blocks(self._stars())
         return Blocks(weak=None if flat_cells is None else self.mask_of(flat_cells))

@@ -12,6 +12,7 @@ from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.local_kernel import create_local_kernel
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
 from dolfinx_oaw._hierarchy.norms import squared_norms
+from dolfinx_oaw._hierarchy.patterns import Descent
 from dolfinx_oaw._hierarchy.refinement import flatness
 from dolfinx_oaw._hierarchy.regions import find_regions
 from dolfinx_oaw._linalg.halo import Partition
@@ -19,7 +20,8 @@ from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.subspaces import Region, Subspaces
 from dolfinx_oaw._mpi import on_any_rank
 
-_FLAT = 1 / 3
+# Cells flatter than this slow a point smoother down.
+_FLAT = 1 / 5
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -61,7 +63,7 @@ class Levels:
             self._prolongations.insert(0, P.submatrix(rows, self.free[0], consume=True))
         self.partitions = [Partition(self.comm, int(mask.sum())) for mask in self.free]
 
-    def _step(self, j: int) -> tuple:
+    def _step(self, j: int) -> tuple[Dofs, Dofs, Descent]:
         return self.dofs[j], self.dofs[j + 1], self.hierarchy._descents[j]
 
     @_remembered

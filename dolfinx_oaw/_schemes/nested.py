@@ -19,7 +19,7 @@ from dolfinx_oaw._solvers.krylov import DEFAULT_RTOL, Convergence, Krylov, Linea
 from dolfinx_oaw._solvers.options import Options
 
 # The largest number of dofs, by the number of levels; docs/paper.md has the times behind them.
-MAX_DOFS = {1: 100_000, 2: 100_000, 3: 3_000}
+MAX_DOFS = {1: 10_000, 2: 10_000, 3: 2_000}
 # Each level down, a solve is this much looser than those inside its operator.
 _SLACK = 30.0
 

@@ -20,7 +20,9 @@ class Smoother:
 
     def __init__(self, A: Matrix, subspaces: Subspaces, options: Options) -> None:
         self.A = A
-        sweeps = int(options.number("mg_sweeps", 3 if subspaces.dofs.patches is None else 1, 1, 100))
+        sweeps = int(
+            options.number("mg_sweeps", 3 if subspaces.dofs.patches is None else 1, 1, 100)
+        )
         self._dofs = create_relaxation(A, subspaces.dofs, sweeps, options.scope("mg_levels_"))
         self._D = D = subspaces.derivative
         if D is not None:
@@ -33,7 +35,7 @@ class Smoother:
             self._source, self._potential = D.columns.zeros(), D.columns.zeros()
 
     def in_kernel_of(self, pi: Matrix) -> "Smoother | None":
-        """The pointwise smoother of those dofs and potentials that π does not see, if there is one."""
+        """The pointwise smoother of the dofs and potentials that π does not see, if any."""
         twin, rows = copy.copy(self), np.ones(pi.rows.size, bool)
         if not isinstance(self._dofs, GaussSeidel):
             return None

@@ -74,9 +74,9 @@ class ProjectedMultigrid:
                     smoothers[i] = smoother
         if smoothers:
             # The rows of π do not overlap, so πᵀ with scaled columns is a right inverse.
-            i, k, v = pi.entries()
-            v = v / pi.local.power(2).sum(axis=1)[i - pi.rows.start]
-            factors = [Matrix.from_entries(pi.columns, pi.rows, k, i, v)]
+            m, k, v = pi.entries()
+            v = v / pi.local.power(2).sum(axis=1)[m - pi.rows.start]
+            factors = [Matrix.from_entries(pi.columns, pi.rows, k, m, v)]
         else:
             factors = [grids.prolongation(i, i + 1) for i in range(j, finest)]
         self._projector = projector = _Projector(pi, factors)

@@ -146,7 +146,9 @@ class _Pass(NamedTuple):
     sweeps: int
 
     def only(self, mask: np.ndarray) -> "_Pass":
-        return _Pass(self.interior[mask[self.interior]], self.interface[mask[self.interface]], self.sweeps)
+        return _Pass(
+            self.interior[mask[self.interior]], self.interface[mask[self.interface]], self.sweeps
+        )
 
 
 class GaussSeidel:

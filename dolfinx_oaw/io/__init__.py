@@ -1,4 +1,4 @@
-"""Mesh files in; ParaView and Touchstone files out. A failed write leaves the old file as it was."""
+"""Mesh files in; ParaView and Touchstone files out. A failed write keeps the old file."""
 
 from dolfinx_oaw.io._meshes import read_hierarchy, read_mesh
 from dolfinx_oaw.io._results import write_touchstone, write_vtu

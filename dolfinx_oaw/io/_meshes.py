@@ -84,7 +84,7 @@ def _cell_type(contents: Contents, path: Path) -> tuple[int, int]:
     kinds = {block.element_type: block.name for block in contents.blocks if block.dim == dim}
     if len(kinds) > 1 or next(iter(kinds)) not in _SIMPLICES[dim]:
         raise ValueError(
-            f"{path} has cells of the type {' and '.join(kinds.values())}, which cannot be refined. "
+            f"{path} has cells of type {' and '.join(kinds.values())}, which cannot be refined. "
             "Mesh it with triangles or tetrahedra of one order, without recombination."
         )
     return dim, next(iter(kinds))

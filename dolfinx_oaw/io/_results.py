@@ -15,7 +15,8 @@ from dolfinx_oaw._sampling import Fields, Samples, named_fields
 _VTK_TYPES = {"f8": "Float64", "i8": "Int64", "u1": "UInt8"}
 _HEAD = (
     '<?xml version="1.0"?>\n'
-    '<VTKFile type="UnstructuredGrid" version="2.2" byte_order="LittleEndian" header_type="UInt64">\n'
+    '<VTKFile type="UnstructuredGrid" version="2.2" byte_order="LittleEndian"'
+    ' header_type="UInt64">\n'
     '<UnstructuredGrid>\n{}</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
 )
 _TAIL = b"\n</AppendedData>\n</VTKFile>\n"
@@ -57,7 +58,7 @@ def write_vtu(path: PathLike, fields: Fields) -> None:
     named = named_fields(fields)
     mesh = next(iter(named.values())).function_space.mesh
     comm, samples = mesh.comm, Samples.of(mesh, named.values())
-    data = {}
+    data: dict[str, np.ndarray] = {}
     for name, function in named.items():
         values = samples.values(function)
         if np.iscomplexobj(values):

@@ -35,7 +35,7 @@ def _locate(mesh: Mesh, points: np.ndarray) -> list[list[tuple[int, np.ndarray]]
                 if not 1e-13 < np.abs(step).max() < 10:
                     break
             if np.abs(step).max() < _ON_BOUNDARY and min(*X, 1 - X.sum()) > -_ON_BOUNDARY:
-                holders.append((cell, X))
+                holders.append((int(cell), X))
         found.append(holders)
     return found
 

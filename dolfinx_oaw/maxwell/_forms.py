@@ -159,7 +159,7 @@ def pec(
     *,
     excluding: Groups = (),
 ) -> fem.DirichletBC:
-    """The condition n × u = 0: a perfect electric conductor for E, a magnetic one for H. Collective.
+    """The condition n × u = 0: an electric wall for E, a magnetic one for H. Collective.
 
     Args:
         hierarchy: The meshes with their facet tags.

@@ -18,7 +18,7 @@ from dolfinx_oaw._solution import MultiscaleSolution
 from dolfinx_oaw.plot._drawing import Panel, draw
 
 _Direction = str | Sequence[float] | None
-_PARTS = {"abs": np.abs, "real": np.real, "imag": np.imag}
+_PARTS: dict[str, Any] = {"abs": np.abs, "real": np.real, "imag": np.imag}
 
 
 def _grid(samples: Samples) -> Any:
