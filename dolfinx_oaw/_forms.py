@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 from ufl.algorithms.analysis import extract_type
@@ -78,19 +78,21 @@ def check_form(form: ufl.Form, mesh: Mesh, name: str) -> None:
 
 
 def _check_subdomain(integral: ufl.Integral, mesh: Mesh, name: str) -> None:
-    tags, wanted, kind = (
-        integral.subdomain_data(),
-        integral.subdomain_id(),
-        integral.integral_type(),
-    )
-    if isinstance(tags, MeshTags) and kind in ("cell", "exterior_facet", "interior_facet"):
+    tags, kind = integral.subdomain_data(), integral.integral_type()
+    if kind not in ("cell", "exterior_facet", "interior_facet") or isinstance(tags, list):
+        return
+    if tags is not None:
         dim = mesh.topology.dim - (kind != "cell")
         check_tags(mesh, tags, dim, f"The tags of a measure in {name}")
-        for tag in wanted if isinstance(wanted, tuple) else [wanted]:
-            if not isinstance(tag, str) and not on_any_rank(mesh.comm, (tags.values == tag).any()):
-                warnings.warn(
-                    f"{name} integrates over the tag {tag}, which nothing has.", stacklevel=4
-                )
+    wanted = integral.subdomain_id()
+    for tag in wanted if isinstance(wanted, tuple) else [wanted]:
+        if not isinstance(tag, str) and not on_any_rank(
+            mesh.comm, tags is not None and tag in tags.values
+        ):
+            warnings.warn(
+                f"{name} integrates over the tag {tag}, which its measure's subdomain_data lack.",
+                stacklevel=4,
+            )
 
 
 def check_finite(levels: Levels, values: np.ndarray, name: str) -> None:

@@ -146,8 +146,7 @@ class MultiscaleProblem:
                 stacklevel=2,
             )
         if self._u is not None:
-            self._u.x.array[:] = solution.u.x.array
-            solution.u = self._u
+            solution._deliver(self._u)
         return solution
 
     @property

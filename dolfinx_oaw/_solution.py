@@ -53,6 +53,7 @@ class MultiscaleSolution:
         self.details: list[fem.Function] = []
         self.levels: list[LevelReport] = []
         self._moved_to = 0
+        self._shares_u = False
         self.coarse = self._add_component("coarse")
 
     def add_detail(self) -> fem.Function:
@@ -61,7 +62,14 @@ class MultiscaleSolution:
         It belongs to the coefficients as they were at ``solve``. No other component changes.
         """
         self.details.append(self._add_component(f"detail_{len(self.details)}"))
+        if self._shares_u:
+            self._deliver(self.u)
         return self.details[-1]
+
+    def _deliver(self, u: fem.Function) -> None:
+        """Make the user's function the sum, whatever a later solve has written there."""
+        self.u, self._shares_u = u, True
+        u.x.array[:] = sum((detail.x.array for detail in self.details), self.coarse.x.array)
 
     def _add_component(self, name: str) -> fem.Function:
         if self._pending is None:

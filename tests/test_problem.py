@@ -93,7 +93,9 @@ def test_reports_and_indicators_hold_l2_norms(hierarchy, element):
 def test_the_sum_goes_into_a_given_function(hierarchy):
     case = wave(hierarchy.meshes[-1])
     u = fem.Function(case.V)
-    solution = case.problem(hierarchy, u=u).solve(num_levels=3)
+    problem = case.problem(hierarchy, u=u)
+    solution = problem.solve(num_levels=3)
+    problem.solve(num_levels=1)
     solution.add_detail()
     assert solution.u is u
     assert gap(u, case.direct()) < 1e-7

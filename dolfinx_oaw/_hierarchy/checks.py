@@ -13,8 +13,9 @@ from dolfinx.mesh import CellType, Mesh, MeshTags
 from dolfinx_oaw._hierarchy.refinement import flatness, num_owned_cells
 from dolfinx_oaw._mpi import on_any_rank
 
-# By dimension: the peak memory of refinement for each new cell, and the longest connectivity row.
-_BYTES_PER_CELL = {2: 300, 3: 500}
+# The least that the meshes and a solve at lowest order need for each finest cell, in 2D or 3D.
+_BYTES_PER_CELL = 1000
+# By dimension, the longest row of a connectivity.
 _INDICES_PER_CELL = {2: 3, 3: 6}
 
 
@@ -97,7 +98,7 @@ def check_size(mesh: Mesh, refinements: int) -> None:
     comm, dim = mesh.comm, mesh.topology.dim
     cells = num_owned_cells(mesh) * 2.0 ** min(dim * refinements, 900)
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = machine.allreduce(cells) * _BYTES_PER_CELL[dim]
+    needed = machine.allreduce(cells) * _BYTES_PER_CELL
     machine.Free()
     total, needed = comm.allreduce(cells), comm.allreduce(needed, op=MPI.MAX)
     available = comm.allreduce(machine_memory(), op=MPI.MIN)

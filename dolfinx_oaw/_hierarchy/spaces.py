@@ -19,7 +19,9 @@ def check_level(j: int, count: int) -> int:
     """The level j among ``count``, where negative numbers count from the end."""
     if count == 0:
         raise ValueError(f"Unknown level {j}: one level has no transfers or details. Refine it.")
-    check_integer("The level", j, -count if isinstance(j, int) and j < 0 else 0, count - 1)
+    check_integer(
+        "The level", j, -count if isinstance(j, int | np.integer) and j < 0 else 0, count - 1
+    )
     return int(j) % count
 
 

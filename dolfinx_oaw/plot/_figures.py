@@ -136,9 +136,9 @@ def levels(
         direction, point = _plane(mesh, normal, origin)
         grid, surface = _grid(Samples.of(mesh)), None
         if grid.n_cells:
+            surface = grid.linear_copy()
             if mesh.topology.dim == 3:
-                grid = grid.linear_copy().slice(normal=direction, origin=point)
-            surface = grid if grid.n_cells else None
+                surface = surface.slice(normal=direction, origin=point)
         cells = mesh.topology.index_map(mesh.topology.dim).size_global
         drawn.append(Panel(f"Level {j}: {cells:,} cells", mesh.comm.gather(surface), direction))
     draw(hierarchy._comm, drawn, path, columns)
