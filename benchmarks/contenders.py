@@ -3,6 +3,7 @@
 import json
 import resource
 import sys
+import time
 from collections import defaultdict
 
 from mpi4py import MPI
@@ -39,11 +40,14 @@ def watch_phases() -> dict[str, float]:
     def watched(phase, method):
         def call(*arguments, **keywords):
             stack.append(phase)
-            result, elapsed = timed(lambda: method(*arguments, **keywords))
-            seconds[stack.pop()] += elapsed
-            if stack:
-                seconds[stack[-1]] -= elapsed
-            return result
+            start = time.perf_counter()
+            try:
+                return method(*arguments, **keywords)
+            finally:
+                elapsed = time.perf_counter() - start
+                seconds[stack.pop()] += elapsed
+                if stack:
+                    seconds[stack[-1]] -= elapsed
 
         return call
 
