@@ -41,7 +41,7 @@ def run_demo(folder, *arguments, succeeds=True):
 
 
 def numbers(text, label):
-    found = [float(x) for x in re.findall(rf"{label}:? ([-+.e\d]+)", text)]
+    found = [float(x) for x in re.findall(rf"{label}:? (\d[-+.e\d]*)", text)]
     assert found, text
     return np.array(found)
 
@@ -149,7 +149,7 @@ def test_installing_in_a_new_environment(tmp_path):
     (tmp_path / "readme.py").write_text(python_blocks(PAGES[0])[0])
     for requirement in (
         f"{wheel}[wheels,plot]",
-        f"dolfinx_oaw[wheels,plot] @ git+{source.as_uri()}",
+        f"dolfinx_oaw[wheels,plot] @ git+file://localhost{source}",
     ):
         run(tmp_path, *pip, "uninstall", "--yes", "dolfinx_oaw", **clean)
         run(tmp_path, *pip, "install", "--no-compile", requirement, **clean)
