@@ -16,7 +16,7 @@ import dolfinx_oaw as oaw
 from dolfinx_oaw import plot
 
 parser = create_parser(__doc__, levels=3)
-parser.add_argument("--large", action="store_true", help="the paper's five levels (about 13 GB)")
+parser.add_argument("--large", action="store_true", help="the paper's five levels (about 18 GB)")
 parser.add_argument(
     "--side", type=float, default=geometries.SIDE, help="the square, in wavelengths"
 )
