@@ -162,10 +162,11 @@ def test_a_stall_moves_the_direct_solve(scheme):
 
 
 @pytest.mark.parallel
-def test_a_stall_that_may_not_move_raises():
+@pytest.mark.parametrize("options", [{"mg_coarse_level": 0}, {"ksp_max_it": 50}], ids=str)
+def test_a_stall_that_may_not_move_raises(options):
     hierarchy, case = too_coarse()
     with pytest.raises(RuntimeError, match="too coarse for the wave"):
-        case.problem(hierarchy, petsc_options={"mg_coarse_level": 0}).solve()
+        case.problem(hierarchy, petsc_options=options).solve()
 
 
 def linear_problem(case, hierarchy, options=None, spaces=None, **cycle):

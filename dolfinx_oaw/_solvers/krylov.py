@@ -32,6 +32,10 @@ class StallError(RuntimeError):
         self.iterations = iterations
 
 
+class LimitError(RuntimeError):
+    """A solver failed within the limit, or with the preconditioner, that the user chose."""
+
+
 @dataclass(frozen=True)
 class Convergence:
     """The iterations of a solve, and its true relative residual."""
@@ -155,7 +159,7 @@ class Krylov:
             message = self._failure(norm, target, reference, iterations)
             if self._one_attempt:
                 if iterations >= self._limit or not norm < 0.9 * previous:
-                    raise RuntimeError(message)
+                    raise LimitError(message)
             elif not norm < 0.9 * previous or (
                 iterations * np.log(target / first + 1e-300) < patience * np.log(norm / first)
             ):

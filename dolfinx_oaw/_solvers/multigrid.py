@@ -9,7 +9,7 @@ from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._linalg.subspaces import Grids
 from dolfinx_oaw._solvers.cycle import Cycle, RegionSmoother, Smoother
 from dolfinx_oaw._solvers.direct import SINGULAR, Factorisation, SingularError, factorise
-from dolfinx_oaw._solvers.krylov import Convergence, Krylov, LinearMap, StallError
+from dolfinx_oaw._solvers.krylov import Convergence, Krylov, LimitError, LinearMap, StallError
 from dolfinx_oaw._solvers.options import Options
 
 # More iterations than this on one level move the direct solve up for the finer ones.
@@ -105,6 +105,10 @@ class Multigrid:
             patience = 60 if movable else 300
             try:
                 result = self._krylov[1].solve(b, x, rtol, patience=patience)
+            except LimitError as error:
+                if j <= self.base or "pc_type" in self._options:
+                    raise
+                raise RuntimeError(f"{error} If the limit is ample: {self.diagnosis(j)}") from None
             except StallError as stall:
                 wasted += Convergence(stall.iterations)
                 if self._krylov[1].is_cocg and not self.matrix(j).is_symmetric:
