@@ -7,6 +7,7 @@ from dolfinx_oaw._forms import check_finite
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.shells import PetscOwned, collect_garbage
 from dolfinx_oaw._mpi import on_any_rank
 from dolfinx_oaw._solvers.krylov import is_round_off
 from dolfinx_oaw._solvers.multigrid import Multigrid
@@ -27,16 +28,17 @@ def _check_size(A: PETSc.Mat, levels: Levels) -> None:
         )
 
 
-class _Preconditioner:
+class _Preconditioner(PetscOwned):
     """A V-cycle on the free dofs, and the inverse diagonal on the constrained ones."""
 
     def __init__(self, levels: Levels, options: Options) -> None:
+        super().__init__()
         self._levels = levels
         self._options = options
 
     def setUp(self, pc: PETSc.PC) -> None:
         levels, free = self._levels, self._levels.free[-1]
-        PETSc.garbage_cleanup(levels.comm)
+        collect_garbage(levels.comm)
         _check_size(pc.getOperators()[1], levels)
         full = Matrix.from_petsc(levels.comm, pc.getOperators()[1])
         check_finite(levels, full.local.data, "The matrix")

@@ -6,12 +6,12 @@ from numbers import Real
 
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
 from dolfinx_oaw._forms import Forms, check_form, check_scalar_type, space_of
 from dolfinx_oaw._hierarchy.checks import check_integer
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
 from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy, check_finest_space
+from dolfinx_oaw._linalg.shells import collect_garbage
 from dolfinx_oaw._operators import Operators
 from dolfinx_oaw._reduced import ReducedModel
 from dolfinx_oaw._schemes.base import Load, Scheme
@@ -112,8 +112,7 @@ class MultiscaleProblem:
         if self._scheme is None or not self._scheme.A.equals(A):
             self._scheme = None
             self._scheme = self._scheme_type(self._levels, A, self._options)
-        # In parallel, petsc4py frees dropped objects only here.
-        PETSc.garbage_cleanup(self._levels.comm)
+        collect_garbage(self._levels.comm)
         return self._scheme, load
 
     def solve(

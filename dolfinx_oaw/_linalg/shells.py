@@ -1,6 +1,10 @@
 """PETSc objects around functions of NumPy arrays."""
 
 from collections.abc import Callable
+from typing import ClassVar
+from weakref import WeakSet
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -34,10 +38,32 @@ def apply_ksp(ksp: PETSc.KSP, partition: Partition, b: np.ndarray, x: np.ndarray
             vector.destroy()
 
 
-class Context:
+class PetscOwned:
+    """A Python object that a PETSc object holds, and that may hold PETSc objects in turn."""
+
+    alive: ClassVar[WeakSet["PetscOwned"]] = WeakSet()
+
+    def __init__(self) -> None:
+        self.alive.add(self)
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Free the parallel PETSc objects that Python has dropped. Collective.
+
+    PETSc loses track of objects that are dropped during its collection, so their Python owners are
+    kept until it is over. A second pass frees what those held.
+    """
+    for _ in range(2):
+        owners = list(PetscOwned.alive)
+        PETSc.garbage_cleanup(comm)
+        del owners
+
+
+class Context(PetscOwned):
     """The Python side of a shell matrix or preconditioner."""
 
     def __init__(self, action: Action, transpose: Action | None = None) -> None:
+        super().__init__()
         self._action = action
         self._transpose = transpose
 

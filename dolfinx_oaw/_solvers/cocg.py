@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.kernels import compiled
-from dolfinx_oaw._linalg.shells import Action
+from dolfinx_oaw._linalg.shells import Action, PetscOwned
 
 
 @compiled
@@ -29,7 +29,7 @@ def _advance(x: np.ndarray, r: np.ndarray, alpha: complex, p: np.ndarray, q: np.
     return square
 
 
-class ConjugateGradients:
+class ConjugateGradients(PetscOwned):
     """The context of a Python KSP for a symmetric operator and preconditioner.
 
     With ``may_give_up`` it stops once it has no prospect of converging within its limit.
@@ -38,6 +38,7 @@ class ConjugateGradients:
     def __init__(
         self, rows: Partition, action: Action, preconditioner: Action, may_give_up: bool
     ) -> None:
+        super().__init__()
         self._rows = rows
         self._action = action
         self._preconditioner = preconditioner
