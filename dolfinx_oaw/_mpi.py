@@ -1,9 +1,21 @@
-"""Errors that reach every rank, so that none is left waiting in a collective call."""
+"""Communicators, and errors that reach every rank so that none is left waiting."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A built-in communicator of the same ranks, if there is one.
+
+    Each mesh has a communicator of its own. PETSc objects dropped on it would never be collected
+    after the mesh's last solve, and MPI would run out of communicators in a loop over meshes.
+    """
+    for builtin in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        if comm.Compare(builtin) in (MPI.IDENT, MPI.CONGRUENT):
+            return builtin
+    return comm
 
 
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:

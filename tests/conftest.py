@@ -22,6 +22,7 @@ def pytest_runtest_teardown():
     # Destructors of distributed objects are collective, so all ranks run them at the same point.
     if MPI.COMM_WORLD.size > 1:
         gc.collect()
+        PETSc.garbage_cleanup(MPI.COMM_WORLD)
         MPI.COMM_WORLD.barrier()
 
 

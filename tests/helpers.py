@@ -156,7 +156,9 @@ def free_mask(spaces, j):
 def full_matrix(a):
     A = assemble_matrix(fem.form(a))
     A.assemble()
-    return sparse(A)
+    whole = sparse(A)
+    A.destroy()
+    return whole
 
 
 def dense_system(case, spaces):

@@ -180,6 +180,15 @@ def test_options_come_from_petscs_database_too(hierarchy):
         del PETSc.Options()["mine_ksp_rtol"]
 
 
+def test_a_loop_over_meshes_does_not_exhaust_the_communicators():
+    """MPICH has 2048, and a solve that kept its own would use them up."""
+    norms = []
+    for _ in range(250):
+        hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 2), 1)
+        norms.append(wave(hierarchy.meshes[-1]).problem(hierarchy).solve().levels[0].norm)
+    assert np.allclose(norms, norms[0])
+
+
 @pytest.mark.skipif(
     COMM.size > 2 or not Path("/proc/self/statm").exists(), reason="Linux, 1–2 ranks"
 )

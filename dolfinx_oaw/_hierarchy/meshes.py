@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_oaw._hierarchy import checks, refinement
 from dolfinx_oaw._hierarchy.patterns import Descent
-from dolfinx_oaw._mpi import on_any_rank, shared_errors
+from dolfinx_oaw._mpi import lasting, on_any_rank, shared_errors
 
 
 class MeshHierarchy:
@@ -61,7 +61,7 @@ class MeshHierarchy:
         self.meshes: list[Mesh] = [mesh]
         self.cell_tags: list[MeshTags | None] = [cell_tags]
         self.facet_tags: list[MeshTags | None] = [facet_tags]
-        self._comm = mesh.comm
+        self._comm = lasting(mesh.comm)
         self._descents: list[Descent] = []
         self._straight = refinement.straighten(mesh)
         for _ in range(num_levels - 1):

@@ -13,6 +13,7 @@ from dolfinx import graph, mesh
 from dolfinx.mesh import Mesh
 
 from dolfinx_oaw._linalg.halo import Halo, Partition
+from dolfinx_oaw._mpi import lasting
 
 # Nodes 0–3 are the vertices and node 4 + e halves edge e. Edges e and 5 − e are opposite.
 _EDGES = np.array(basix.topology(basix.CellType.tetrahedron)[1])
@@ -42,7 +43,7 @@ def _stay(comm: MPI.Comm, _: int, neighbours: graph.AdjacencyList, ghosted: bool
 
 def octasect(coarse: Mesh, vertices: np.ndarray, edges: np.ndarray, ghosted: bool) -> Mesh:
     """Split each owned cell, given by its vertices and edges, into 8 in a row. Collective."""
-    comm = coarse.comm
+    comm = lasting(coarse.comm)
     corners = coarse.geometry.x[coarse.geometry.dofmaps[0][: len(vertices)]]
     midpoints = (corners[:, _EDGES[:, 0]] + corners[:, _EDGES[:, 1]]) / 2
     halos = [Halo.of(comm, coarse.topology.index_map(dim)) for dim in (0, 1)]

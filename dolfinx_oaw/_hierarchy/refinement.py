@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_oaw._hierarchy.octasection import octasect
 from dolfinx_oaw._hierarchy.patterns import Descent, bits, find_descent
 from dolfinx_oaw._linalg.halo import Halo
-from dolfinx_oaw._mpi import on_any_rank
+from dolfinx_oaw._mpi import lasting, on_any_rank
 
 
 def num_owned_cells(domain: Mesh) -> int:
@@ -52,7 +52,7 @@ def _with_geometry(
     gdim = domain.geometry.dim
     element = basix.ufl.wrap_element(basis)
     dofmap = fem.functionspace(domain, element).dofmap
-    halo = Halo.of(domain.comm, dofmap.index_map)
+    halo = Halo.of(lasting(domain.comm), dofmap.index_map)
     numbers = halo.global_indices()
     x = np.zeros((len(numbers), 3))
     x[dofmap.list[: len(cell_points)]] = cell_points
