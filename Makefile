@@ -7,8 +7,9 @@ with = python=$$(containers/environment.sh $(1) $(2)) && export PATH="$${python%
 COMPLEX = $(call with,complex,test)
 PYTEST = "$$python" -m pytest -q -p no:cacheprovider $(ARGS)
 
-# Three ranks are slow on two cores, so they run the files where a third, or empty, rank matters.
-THREE_RANKS ?= $(patsubst %,tests/test_%.py,schemes transfers meshes errors output)
+# Three ranks are slow on two cores, so they run the tests where a third, or empty, rank matters.
+THREE_RANKS ?= -k "without_cells or ranks_agree or no_free_dofs or components_equal or tags_reach \
+	or on_one_rank or read_back or whole_field"
 
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1

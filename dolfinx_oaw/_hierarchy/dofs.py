@@ -54,7 +54,8 @@ class Dofs:
             numbers[present] = np.arange(len(present))
             self.orientations = numbers[info]
             T = np.tile(np.eye(element.dim), (len(present), 1, 1))
-            V.element.T_apply(T.reshape(-1), present.astype(np.uint32), element.dim)
+            if num_cells:  # DOLFINx divides by the number of cells
+                V.element.T_apply(T.reshape(-1), present.astype(np.uint32), element.dim)
             self.to_reference = np.ascontiguousarray(T.transpose(0, 2, 1))
 
     @cached_property
