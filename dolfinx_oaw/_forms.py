@@ -9,17 +9,15 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
-from scipy.sparse import csr_array
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_oaw._hierarchy.checks import check_tags
 from dolfinx_oaw._hierarchy.levels import Levels
-from dolfinx_oaw._linalg.halo import Halo
+from dolfinx_oaw._linalg.halo import IS_COMPLEX
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._mpi import on_any_rank
 from dolfinx_oaw._schemes.base import Load
 
-IS_COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 NEEDS_COMPLEX = (
     "needs a complex PETSc build, and this one is real. In Docker, run "
     "'source dolfinx-complex-mode'; with conda, install 'petsc=*=complex*'; with pip, use the "
@@ -140,7 +138,7 @@ class Forms:
         free = levels.free[-1]
         source = assemble_source(self._L, levels, levels.finest)
         data = self._dirichlet_data()
-        full = self._assemble_matrix()
+        full = levels.assemble(self._a)
         A = full.submatrix(free, free, consume=data is None)
         check_finite(levels, A.local.data, "The bilinear form a")
         return A, Load(source) if data is None else Load(source, data, full)
@@ -154,16 +152,3 @@ class Forms:
         data = data[: dofs.partition.size]
         check_finite(self._levels, data, "A boundary condition")
         return data if on_any_rank(self._levels.comm, data.any()) else None
-
-    def _assemble_matrix(self) -> Matrix:
-        assembled = fem.assemble_matrix(self._a, block_mode=la.BlockMode.expanded)
-        assembled.scatter_reverse()
-        rows = self._levels.dofs[-1].partition
-        halo = Halo.of(rows.comm, assembled.index_map(1), assembled.block_size[1])
-        pointers = assembled.indptr[: rows.size + 1].astype(np.int32)
-        entries = slice(pointers[-1])
-        local = csr_array(
-            (assembled.data[entries], assembled.indices[entries].copy(), pointers),
-            shape=(rows.size, rows.size + len(halo.ghosts)),
-        )
-        return Matrix(local, rows, halo)

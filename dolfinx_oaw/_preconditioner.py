@@ -1,22 +1,32 @@
-"""The multigrid preconditioner for a KSP of the user's."""
+"""The multigrid preconditioner for a KSP of the user's.
+
+The KSP keeps its type and runs the first iterations. The supervisor watches them, judges the result
+and, where that is not enough, goes on as it does for a ``MultiscaleProblem``.
+"""
+
+import warnings
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_oaw._forms import check_finite
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._linalg.shells import PetscOwned, collect_garbage
+from dolfinx_oaw._linalg.shells import Action, PetscOwned, collect_garbage, matrix_action
 from dolfinx_oaw._mpi import on_any_rank
-from dolfinx_oaw._solvers.krylov import is_round_off
-from dolfinx_oaw._solvers.multigrid import Multigrid
+from dolfinx_oaw._solvers import progress
+from dolfinx_oaw._solvers.accuracy import EPSILON, LinearMap
 from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers.supervisor import Convergence, Course, Limits
+from dolfinx_oaw._split_matrix import SplitMatrix
 
-# What a KSP has when nobody has set its tolerances.
+# What a KSP has when nobody has set its tolerances, and what it gets instead. From a zero guess,
+# GMRES leaves a larger error at one residual than the decomposition does.
 _PETSC_RTOL, _PETSC_MAX_IT = 1e-5, 10_000
-# From a zero guess, GMRES leaves a larger error at one residual than the decomposition does.
-_RTOL = 1e-9
+_RTOL, _MAX_IT = 1e-9, 300
+_REASONS, _NORMS = PETSc.KSP.ConvergedReason, PETSc.KSP.NormType
 
 
 def _check_size(A: PETSc.Mat, levels: Levels) -> None:
@@ -28,59 +38,179 @@ def _check_size(A: PETSc.Mat, levels: Levels) -> None:
         )
 
 
-class _Preconditioner(PetscOwned):
-    """A V-cycle on the free dofs, and the inverse diagonal on the constrained ones."""
+def _is_chosen(ksp: PETSc.KSP, key: str, value: float, default: float) -> bool:
+    """Whether the user has set a value. For PETSc's own default, only the database can tell."""
+    return value != default or PETSc.Options(ksp.getOptionsPrefix()).getReal(key, -1.0) == value
 
-    def __init__(self, levels: Levels, options: Options) -> None:
+
+def _null_space(pc: PETSc.PC, transposed: bool = False) -> PETSc.NullSpace | None:
+    spaces = (
+        A.getTransposeNullSpace() if transposed else A.getNullSpace() for A in pc.getOperators()
+    )
+    return next((space for space in spaces if space.handle), None)
+
+
+@dataclass
+class _Solve:
+    """One call of the KSP, from ``preSolve`` to ``postSolve``."""
+
+    limits: Limits
+    reference: float
+    """The norm that the KSP's residual is relative to; zero until that is known."""
+    transposed: bool | None = None
+    """PETSc tells this only by how it applies the preconditioner."""
+    course: Course | None = None
+    cleanup: ExitStack = field(default_factory=ExitStack)
+
+
+class _Preconditioner(PetscOwned):
+    """The Python side of the KSP's preconditioner."""
+
+    def __init__(self, levels: Levels, options: Options, has_limit: bool) -> None:
         super().__init__()
-        self._levels = levels
-        self._options = options
+        self._levels, self._options, self._has_limit = levels, options, has_limit
+        self._matrices: dict[bool, SplitMatrix] = {}
+        self._actions: dict[bool, Action] = {}
+        self._solve: _Solve | None = None
+        self._result = Convergence()
 
     def setUp(self, pc: PETSc.PC) -> None:
-        levels, free = self._levels, self._levels.free[-1]
-        collect_garbage(levels.comm)
-        _check_size(pc.getOperators()[1], levels)
-        full = Matrix.from_petsc(levels.comm, pc.getOperators()[1])
-        check_finite(levels, full.local.data, "The matrix")
-        # The matrix has the last word on which dofs are fixed: DOLFINx gives them a row of I.
-        decoupled, sums = full.local.count_nonzero(axis=1) == 1, full.local.sum(axis=1)
-        fixed = decoupled & (~free | (sums == 1))
-        if on_any_rank(levels.comm, (fixed == free).any()):
-            self._levels = levels = Levels(levels.hierarchy, levels.spaces[-1], fixed)
-            free = levels.free[-1]
-        self._free, self._fixed = np.flatnonzero(free), np.flatnonzero(fixed)
-        self._inverse_diagonal = 1 / sums[fixed]
-        self._multigrid = Multigrid(levels, full.submatrix(free, free, consume=True), self._options)
-        self._multigrid.calibrate()
-        self._cycle = self._multigrid.preconditioner(levels.finest)
-        self._step = levels.partitions[-1].zeros()
+        self._matrices, self._actions = {}, {}
+        collect_garbage(self._levels.comm)
+        with progress.shown(self._levels.comm):
+            self._action(pc, False)
 
-    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        source, result = b.array_r, x.array_w
-        self._cycle(source[self._free], self._step)
-        result[self._free] = self._step
-        result[self._fixed] = self._inverse_diagonal * source[self._fixed]
+    def _matrix(self, pc: PETSc.PC, transposed: bool) -> SplitMatrix:
+        if transposed not in self._matrices:
+            A, P = pc.getOperators()
+            if not P.getType().endswith("aij"):
+                raise TypeError(
+                    f"Multigrid needs an assembled AIJ matrix, and this one is {P.getType()!r}. "
+                    "Give the solver one for its preconditioner; with SNES, use snes_mf_operator "
+                    "in place of snes_mf."
+                )
+            _check_size(P, self._levels)
+            full, operator = Matrix.from_petsc(self._levels.comm, P), None
+            if transposed and A == P and full.is_symmetric:
+                self._matrices[True] = self._matrices[False]
+                return self._matrices[True]
+            full = full.transposed() if transposed else full
+            if A != P:
+                precision = EPSILON**0.5 if A.getType() == "mffd" else EPSILON
+                action = matrix_action(A, full.rows, transposed)
+                operator = LinearMap(full.rows, action, full, precision)
+            has_kernel = any(_null_space(pc, side) is not None for side in (False, True))
+            matrix = SplitMatrix(self._levels, full, self._options, has_kernel, operator)
+            self._matrices[transposed], self._levels = matrix, matrix.levels
+        return self._matrices[transposed]
 
-    def postSolve(self, _: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Raise unless the true residual is small: ``LinearProblem`` checks nothing."""
-        r = b.duplicate()
-        ksp.getOperators()[0].mult(x, r)
-        r.axpy(-1, b)
-        norm, reference = r.norm(), b.norm()
-        r.destroy()
-        rtol, atol = ksp.getTolerances()[:2]
-        # The KSP may measure another norm, so only a clear miss is a failure.
-        if norm <= (10 if ksp.getConvergedReason() > 0 else 1) * max(rtol * reference, atol):
-            return
-        A = self._multigrid.matrix(self._levels.finest)
-        if not is_round_off(
-            norm, reference, rtol, A.rows.norm(A.apply_absolute(x.array_r[self._free]))
-        ):
-            raise RuntimeError(
-                f"The solver did not converge: after {ksp.getIterationNumber()} iterations the "
-                f"true relative residual is {norm / reference:.1e}, and {rtol:.1e} is needed. "
-                f"Check ksp_max_it. {self._multigrid.diagnosis(self._levels.finest)}"
-            )
+    def _action(self, pc: PETSc.PC, transposed: bool) -> Action:
+        if transposed not in self._actions:
+            self._actions[transposed] = self._matrix(pc, transposed).preconditioner(Limits())
+        return self._actions[transposed]
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
+        if self._solve is not None and self._solve.transposed is None:
+            self._solve.transposed = transposed
+        self._action(pc, transposed)(b.array_r, x.array_w)
+
+    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.apply(pc, b, x, transposed=True)
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._solve is not None:  # the last was interrupted
+            self._solve.cleanup.close()
+        rtol, atol, _, max_it = ksp.getTolerances()
+        limit = max_it if self._has_limit or max_it != _MAX_IT else None
+        is_true = ksp.getNormType() == _NORMS.UNPRECONDITIONED
+        self._solve = solve = _Solve(Limits(rtol, atol, limit), b.norm() if is_true else 0.0)
+        solve.cleanup.enter_context(progress.shown(self._levels.comm))
+        if ksp.getConvergenceTest() is None and ksp.getNormType() != _NORMS.NONE:
+            ksp.setConvergenceTest(self._judge)
+
+    def _judge(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        """The KSP's convergence test. Any verdict stops it, and ``postSolve`` has the last word."""
+        solve = self._solve
+        assert solve is not None
+        solve.reference = solve.reference or norm
+        target = max(solve.limits.rtol * solve.reference, solve.limits.atol)
+        if iteration == 0:
+            return _REASONS.CONVERGED_RTOL if norm <= target else 0
+        matrix = self._matrix(ksp.getPC(), bool(solve.transposed))
+        solve.course = solve.course or matrix.begin(solve.limits)
+        solve.course.iterations = iteration - 1
+        reason = solve.course.observe(norm / target if target else np.inf)
+        return (
+            reason if reason > 0 else _REASONS.CONVERGED_ITS if reason or matrix.needs_gauge else 0
+        )
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Finish the solve, or raise: ``LinearProblem`` checks nothing."""
+        solve, self._solve = self._solve, None
+        assert solve is not None
+        if (test := ksp.getConvergenceTest()) is not None and test[0] == self._judge:
+            ksp.setConvergenceTest(None)
+        transposed = _is_transposed(ksp, b, x) if solve.transposed is None else solve.transposed
+        matrix = self._matrix(pc, transposed)
+        course = solve.course or matrix.begin(solve.limits)
+        course.take_over(ksp.getIterationNumber())
+        course.monitor = lambda number, norm: (
+            ksp.logConvergenceHistory(norm),
+            ksp.monitor(number, norm),
+        )
+        ksp.setConvergedReason(_REASONS.DIVERGED_MAX_IT)
+        solution = np.zeros_like(x.array_r) if matrix.needs_gauge else x.array_r.copy()
+        with solve.cleanup:
+            try:
+                result = matrix.finish(b.array_r, solution, course)
+            finally:
+                self._actions = {}
+        x.array_w[:] = solution
+        if (null_space := _null_space(pc, transposed)) is not None:
+            result = _remove(null_space, ksp, x, transposed, result)
+        ksp.setIterationNumber(result.iterations)
+        ksp.setResidualNorm(result.residual * b.norm())
+        ksp.setConvergedReason(_REASONS.CONVERGED_RTOL)
+        self._result = result
+        result.warn_if_inaccurate(stacklevel=2)
+        self._options.warn_of_unused(stacklevel=2)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """What ``ksp_view`` and ``KSP.view`` print."""
+        if viewer.getType() == "ascii" and self._matrices:
+            levels, base = self._levels.finest + 1, self._matrices[False].system.multigrid.base
+            lines = [f"Multigrid on {levels} levels, with the direct solve on level {base}."]
+            for line in (*lines, *self._result.notes):
+                viewer.printfASCII(f"{line}\n")
+
+
+def _image(ksp: PETSc.KSP, x: PETSc.Vec, transposed: bool) -> PETSc.Vec:
+    A, y = ksp.getOperators()[0], x.duplicate()
+    (A.multTranspose if transposed else A.mult)(x, y)
+    return y
+
+
+def _is_transposed(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> bool:
+    """For a solve that took no iteration: whether its guess is a solution only for Aᵀ."""
+    if not ksp.getOperators()[0].getType().endswith("aij"):
+        return False
+    plain, transposed = ((_image(ksp, x, side) - b).norm() for side in (False, True))
+    return transposed < plain / 2
+
+
+def _remove(
+    null_space: PETSc.NullSpace, ksp: PETSc.KSP, x: PETSc.Vec, transposed: bool, result: Convergence
+) -> Convergence:
+    """Make x orthogonal to the null space as PETSc does, which must not change its image."""
+    before = _image(ksp, x, transposed)
+    null_space.remove(x)
+    if (_image(ksp, x, transposed) - before).norm() > 1e-6 * before.norm():
+        raise ValueError(
+            "The null space that is attached to the matrix is not in its kernel. With a Dirichlet "
+            "condition or a mass term, attach none."
+        )
+    kept = (note for note in result.notes if "singular" not in note)
+    return replace(result, notes=("The solution is orthogonal to the null space.", *kept))
 
 
 def use_multigrid(
@@ -88,33 +218,47 @@ def use_multigrid(
 ) -> None:
     """Precondition a KSP, such as ``LinearProblem.solver``, with multigrid. Collective.
 
-    The solver then stops on its true residual, and raises if it does not converge: a
-    ``PETSc.Error`` whose cause has the message. Where PETSc's
-    defaults still stand, the tolerance becomes 1e-9 and the limit 300 iterations; ``preonly``
-    becomes GMRES.
+    The solver then has the stopping test and the fallbacks of ``MultiscaleProblem``, and raises if
+    it does not converge: a ``PETSc.Error`` whose cause has the message. Unless options have set
+    them, the tolerance becomes 1e-9 and the limit 300 iterations; ``preonly`` becomes GMRES.
 
     Args:
         ksp: A solver for a matrix on all dofs of ``spaces[-1]``.
         spaces: The spaces. If their Dirichlet conditions are not the matrix's, the transfers are
             built again.
-        petsc_options: The ``mg_`` options of the cycle.
+        petsc_options: The ``mg_`` options of the cycle; and ``ksp_rtol``, ``ksp_atol`` and
+            ``ksp_max_it``.
     """
     if not isinstance(ksp, PETSc.KSP) or not isinstance(spaces, SpaceHierarchy):
         raise TypeError("use_multigrid takes a PETSc KSP and a SpaceHierarchy, in that order.")
     levels, pc = spaces._levels, ksp.getPC()
     _check_size(ksp.getOperators()[1], levels)
+    prefix = ksp.getOptionsPrefix() or ""
+    given = Options(f"{prefix}oaw_", petsc_options)
+    rtol, atol, _, max_it = ksp.getTolerances()
+    has_limit = "ksp_max_it" in given or _is_chosen(ksp, "ksp_max_it", max_it, _PETSC_MAX_IT)
+    if not _is_chosen(ksp, "ksp_rtol", rtol, _PETSC_RTOL):
+        rtol = _RTOL
+    ksp.setTolerances(
+        rtol=given.number("ksp_rtol", float(rtol), 0, 1),
+        atol=given.number("ksp_atol", float(atol), 0, np.inf),
+        max_it=int(given.number("ksp_max_it", max_it if has_limit else _MAX_IT, 0, 2**31)),
+    )
     if ksp.getType() in (None, "preonly", "none"):
         ksp.setType("gmres")
     if ksp.getType() in ("gmres", "lgmres", "bcgs"):
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
     if ksp.getType() in ("gmres", "lgmres", "bcgs", "cg", "richardson"):
-        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-    rtol, _, _, max_it = ksp.getTolerances()
-    ksp.setTolerances(
-        rtol=_RTOL if rtol == _PETSC_RTOL else rtol,
-        max_it=300 if max_it == _PETSC_MAX_IT else max_it,
-    )
-    options = Options(f"{ksp.getOptionsPrefix() or ''}mg_", None)
-    cycle_options = {f"mg_{k}": v for k, v in options.given().items()} | (petsc_options or {})
+        ksp.setNormType(_NORMS.UNPRECONDITIONED)
+    cycle = {f"mg_{key}": value for key, value in Options(f"{prefix}mg_").given().items()}
+    for key, value in given.given().items():
+        if key.startswith("mg_"):
+            cycle[key] = value
+        elif key not in ("ksp_rtol", "ksp_atol", "ksp_max_it"):
+            warnings.warn(
+                f"The option {key!r} was not used. use_multigrid takes mg_ options and tolerances; "
+                "set others on the KSP itself.",
+                stacklevel=2,
+            )
     pc.setType("python")
-    pc.setPythonContext(_Preconditioner(levels, Options(f"{options.prefix}probe_", cycle_options)))
+    pc.setPythonContext(_Preconditioner(levels, Options(given.prefix, cycle), has_limit))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 
 import ufl
@@ -19,6 +20,7 @@ from dolfinx_oaw._schemes.flat import Interpolation, Moment
 from dolfinx_oaw._schemes.galerkin import Galerkin
 from dolfinx_oaw._schemes.nested import Nested, check_feasible
 from dolfinx_oaw._solution import MultiscaleSolution
+from dolfinx_oaw._solvers import progress
 from dolfinx_oaw._solvers.options import Options
 
 _SCHEMES: dict[str, type[Scheme]] = {s.name: s for s in (Galerkin, Moment, Interpolation)}
@@ -96,6 +98,15 @@ class MultiscaleProblem:
             check_feasible(levels)
         self._u = u
         self._options = Options(petsc_options_prefix, petsc_options)
+        kind = self._options.text("pc_type", "")
+        if kind in ("lu", "cholesky") and scheme != "moment" and levels.finest > 0:
+            what = "every level" if scheme == "galerkin" else "the finest level"
+            warnings.warn(
+                f"The option pc_type: {kind} replaces multigrid by a factorisation of {what}. If "
+                "it is left over from a LinearProblem, remove it and ksp_type: preonly. To ask "
+                "for direct solves, set mg_coarse_level.",
+                stacklevel=2,
+            )
         self._forms = Forms(
             a,
             L,
@@ -132,11 +143,18 @@ class MultiscaleProblem:
         check_integer("num_levels", wanted, 1, available)
         if tolerance is not None:
             check_tolerance(tolerance)
-        solution = MultiscaleSolution(*self._assemble())
-        while len(solution.levels) < wanted:
-            if tolerance is not None and solution._last_is_below(tolerance):
-                break
-            solution.add_detail()
+        with progress.shown(self._levels.comm):
+            progress.step("assembling")
+            scheme, load = self._assemble()
+            if self._u is not None and self._options.flag("ksp_initial_guess_nonzero"):
+                free = self._levels.free[-1]
+                load = replace(load, guess=self._u.x.array[: len(free)][free])
+            solution = MultiscaleSolution(scheme, load)
+            while len(solution.levels) < wanted:
+                if tolerance is not None and solution._last_is_below(tolerance):
+                    break
+                solution.add_detail()
+        self._options.warn_of_unused(stacklevel=2)
         if self._scheme_type.name == "moment" and len(solution.levels) < available:
             warnings.warn(
                 f"This moment solution is truncated to {len(solution.levels)} of {available} "

@@ -8,9 +8,10 @@ from petsc4py import PETSc
 from dolfinx_oaw._forms import assemble_source, check_form
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._schemes.base import Scheme
-from dolfinx_oaw._solvers.direct import factorise
-from dolfinx_oaw._solvers.krylov import Krylov
-from dolfinx_oaw._solvers.multigrid import as_map
+from dolfinx_oaw._solvers.accuracy import LinearMap
+from dolfinx_oaw._solvers.direct import Direct
+from dolfinx_oaw._solvers.plans import Plan
+from dolfinx_oaw._solvers.supervisor import Supervisor
 
 _MAX_DOFS = 4000
 
@@ -41,7 +42,8 @@ class ReducedModel:
         A = Matrix.from_entries(rows, rows, i, j, block.ravel())
         self.matrix: PETSc.Mat = A.to_petsc()
         options = scheme.options.scope("reduced_")
-        self._solver = Krylov(as_map(A), lambda: factorise(A, options.scope("factor_")), options)
+        plan = Plan("reduced model", Direct(A, options.scope("factor_")).prepare, exact=True)
+        self._solver = Supervisor(LinearMap.of(A), plan, options)
 
     def solve(self, L: ufl.Form) -> fem.Function:
         """The response to a linear form on ``problem.spaces[0]``, on that space, at coarse cost."""

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
 from dolfinx_oaw._hierarchy.spaces import check_level
 from dolfinx_oaw._schemes.base import Load, Scheme
+from dolfinx_oaw._solvers import progress
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class LevelReport:
         norm: The component's L² norm.
         energy: sᵀ A s, with no conjugation.
         seconds: The time it took, with the set-up of its solvers.
+        error: The solvers' estimate of their own relative error; not the discretisation's.
+        notes: What they did that is out of the ordinary, such as moving the direct solve.
     """
 
     dofs: int
@@ -30,6 +33,8 @@ class LevelReport:
     norm: float
     energy: complex
     seconds: float
+    error: float = 0.0
+    notes: tuple[str, ...] = ()
 
 
 class MultiscaleSolution:
@@ -52,7 +57,6 @@ class MultiscaleSolution:
         self.u = fem.Function(scheme.levels.spaces[-1], name="u")
         self.details: list[fem.Function] = []
         self.levels: list[LevelReport] = []
-        self._moved_to = 0
         self._shares_u = False
         self.coarse = self._add_component("coarse")
 
@@ -79,7 +83,8 @@ class MultiscaleSolution:
             )
         start, levels, k = time.perf_counter(), self._levels, len(self.levels)
         scheme, load, carry = self._pending
-        component = scheme.component(k, load, carry)
+        with progress.shown(levels.comm):
+            component = scheme.component(k, load, carry)
         j, x, lift = component.level, component.values, component.lift
         energy = complex(scheme.energy(component, load))
         function = levels.create_function(j, x, name, lift)
@@ -91,10 +96,19 @@ class MultiscaleSolution:
         self.u.x.array[:] += function.x.array
         self._pending = (scheme, load, component.carry) if k < levels.finest else None
         result, seconds = component.convergence, time.perf_counter() - start
-        self._moved_to = max(self._moved_to, result.moved_to)
+        result.warn_if_inaccurate(stacklevel=4)
         dofs = levels.dofs[k].partition.total
         self.levels.append(
-            LevelReport(dofs, result.iterations, result.residual, norm, energy, seconds)
+            LevelReport(
+                dofs,
+                result.iterations,
+                result.residual,
+                norm,
+                energy,
+                seconds,
+                result.error,
+                result.notes,
+            )
         )
         return function
 
@@ -131,11 +145,7 @@ class MultiscaleSolution:
                 f"{level.residual:9.1e} {level.norm:10.3e} {abs(level.energy) / total:13.3%} "
                 f"{level.seconds:9.3f}"
             )
-        if self._moved_to:
-            lines.append(
-                f"The coarsest mesh is too coarse for multigrid: level {self._moved_to} was solved "
-                "directly."
-            )
+        lines += dict.fromkeys(note for level in self.levels for note in level.notes)
         return "\n".join(lines)
 
     __repr__ = __str__

@@ -18,6 +18,8 @@ import dolfinx_oaw as oaw
 COMM = MPI.COMM_WORLD
 COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
 SCHEMES = ["galerkin", "moment", "interpolation"]
+# With the direct solve free to move, few iterations would say nothing of multigrid.
+PINNED = {"petsc_options": {"mg_coarse_level": 0}}
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import COMM, SCHEMES, Case, derivative_of, gap, shuffled_mesh, wave
+from helpers import COMM, SCHEMES, Case, gap, shuffled_mesh, wave
 
 import dolfinx_oaw as oaw
 from dolfinx_oaw import maxwell
@@ -120,14 +120,10 @@ def test_nan_on_one_rank_raises_and_loses_nothing(hierarchy, where):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("element", [("N1curl", 1), ("P", 1)], ids=str)
-@pytest.mark.parametrize("consistent", [False, True])
-def test_singular_problems(hierarchy, consistent, element, scheme):
+def test_singular_problems_with_an_inconsistent_source(hierarchy, element, scheme):
     case = wave(hierarchy.meshes[-1], element, k2=0)
-    d, v = derivative_of(case.V), case.L.arguments()[0]
-    x = ufl.SpatialCoordinate(case.V.mesh)
-    L = ufl.inner(x if d(v).ufl_shape else x[0], d(v)) * ufl.dx if consistent else case.L
-    with pytest.raises(RuntimeError, match="singular"):
-        Case(case.V, case.a, L, []).problem(hierarchy, scheme=scheme).solve()
+    with pytest.raises(RuntimeError, match="singular.*inconsistent"):
+        Case(case.V, case.a, case.L, []).problem(hierarchy, scheme=scheme).solve()
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

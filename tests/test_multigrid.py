@@ -8,6 +8,7 @@ from dolfinx.fem.petsc import LinearProblem
 from helpers import (
     COMPLEX,
     MUMPS,
+    PINNED,
     SCHEMES,
     Case,
     boundary_dofs,
@@ -37,7 +38,7 @@ def test_manufactured_solutions_converge_at_the_theoretical_rate(dim, family, de
     exact, dx = ufl.as_vector(waves) if u.ufl_shape else waves[0], ufl.dx(degree=2 * degree + 1)
     a = (ufl.inner(d(u), d(v)) + ufl.inner(u, v)) * ufl.dx
     L = (ufl.inner(d(exact), d(v)) + ufl.inner(exact, v)) * dx
-    solution = oaw.MultiscaleProblem(a, L, hierarchy).solve()
+    solution = oaw.MultiscaleProblem(a, L, hierarchy, **PINNED).solve()
 
     error = fem.Function(V)
     form = fem.form(
@@ -66,7 +67,7 @@ def test_manufactured_solutions_converge_at_the_theoretical_rate(dim, family, de
 )
 def test_iterations_stay_level(dim, element, levels, most):
     hierarchy = oaw.MeshHierarchy(shuffled_mesh(dim, 6 - dim if dim == 2 else 2), levels)
-    solution = wave(hierarchy.meshes[-1], element).problem(hierarchy).solve()
+    solution = wave(hierarchy.meshes[-1], element).problem(hierarchy, **PINNED).solve()
     assert all(1 < level.iterations <= most for level in solution.levels[1:])
 
 
@@ -87,7 +88,8 @@ def test_flat_cells_do_not_slow_the_smoother():
     y = domain.geometry.x[:, 1]
     y[np.isclose(y, 0.625)] = 0.5125
     hierarchy = oaw.MeshHierarchy(domain, 4)
-    assert wave(hierarchy.meshes[-1]).problem(hierarchy).solve().levels[-1].iterations <= 10
+    solution = wave(hierarchy.meshes[-1]).problem(hierarchy, **PINNED).solve()
+    assert solution.levels[-1].iterations <= 10
 
 
 def graded(levels, n=16):
@@ -103,7 +105,7 @@ def graded(levels, n=16):
 def test_deep_local_refinement(element, scheme):
     hierarchy = graded(7)
     case = wave(hierarchy.meshes[-1], element, data=True)
-    solution = case.problem(hierarchy, scheme=scheme).solve()
+    solution = case.problem(hierarchy, scheme=scheme, **PINNED).solve()
     assert gap(solution.u, case.direct()) < 1e-7
     assert max(level.iterations for level in solution.levels[1:]) <= 25
 

@@ -10,12 +10,10 @@ import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy.sparse import coo_array, csr_array
 
 from dolfinx_oaw._hierarchy import elements, refinement
 from dolfinx_oaw._hierarchy.patterns import bits
 from dolfinx_oaw._linalg.halo import Halo
-from dolfinx_oaw._linalg.subspaces import Blocks
 
 
 class Dofs:
@@ -88,23 +86,3 @@ class Dofs:
         mask = np.zeros(self.num_blocks * self.block_size, bool)
         mask[self.unroll(self.cells[cells])] = True
         return self.halo.maximum(mask)
-
-    def blocks(self, flat_cells: np.ndarray | None) -> Blocks:
-        """What a smoother relaxes: single dofs at lowest order, or else patches. Collective."""
-        if self.element.degree > 1:
-            return Blocks(self._stars())
-        return Blocks(weak=None if flat_cells is None else self.mask_of(flat_cells))
-
-    def _stars(self) -> csr_array:
-        """One component of the dofs around each vertex (Lagrange), edge (N1curl) or facet (RT)."""
-        everything = list(elements.entities(self.element))
-        rows, columns = [], []
-        for dim, _, centre, centre_dofs in everything:
-            if dim == everything[0][0]:
-                around = [d for _, _, v, dofs in everything if set(centre) <= set(v) for d in dofs]
-                rows.append(np.repeat(self.cells[:, centre_dofs].min(axis=1), len(around)))
-                columns.append(self.cells[:, around].ravel())
-        i, j = (self.unroll(np.concatenate(blocks)).ravel() for blocks in (rows, columns))
-        size = self.num_blocks * self.block_size
-        patches = coo_array((np.ones(len(i), bool), (i, j)), shape=(size, size)).tocsr()
-        return patches[:, : self.partition.size]

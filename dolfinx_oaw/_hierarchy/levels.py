@@ -5,23 +5,26 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from dolfinx import fem
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+from scipy.sparse import csr_array
 
-from dolfinx_oaw._hierarchy import elements, transfers
+from dolfinx_oaw._hierarchy import elements, patches, transfers
 from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.local_kernel import create_local_kernel
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
 from dolfinx_oaw._hierarchy.norms import squared_norms
 from dolfinx_oaw._hierarchy.patterns import Descent
-from dolfinx_oaw._hierarchy.refinement import flatness
+from dolfinx_oaw._hierarchy.refinement import flatness, grown
 from dolfinx_oaw._hierarchy.regions import find_regions
-from dolfinx_oaw._linalg.halo import Partition
+from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._linalg.subspaces import Region, Subspaces
+from dolfinx_oaw._linalg.subspaces import Blocks, Region, Subspaces
 from dolfinx_oaw._mpi import on_any_rank
 
-# Cells flatter than this slow a point smoother down.
-_FLAT = 1 / 5
+# Cells flatter than the first slow a point smoother down, and than the second defeat small patches.
+_FLAT, _VERY_FLAT = 1 / 5, 1 / 10
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -53,6 +56,8 @@ class Levels:
         self.finest = len(hierarchy) - 1
         self.spaces = [fem.functionspace(m, V.ufl_element()) for m in hierarchy.meshes[:-1]] + [V]
         self.dofs = [Dofs(self.comm, W.mesh, W.element.basix_element, W) for W in self.spaces]
+        self.dimension = V.mesh.topology.dim
+        self.degree = V.element.basix_element.degree
         self._cache: dict[tuple, object] = {}
         self.free = [np.ones(self.dofs[-1].partition.size, bool)]
         self.free[0][fixed] = False
@@ -107,25 +112,81 @@ class Levels:
     @_remembered
     def subspaces(self, j: int) -> Subspaces:
         """What the smoother of level j relaxes: within its region, if it has one."""
-        region = self.region(j)
-        active = self.free[j].copy()
-        if region is not None:
-            active[active] = region.dofs
-        dofs, flat = self.dofs[j], self._flat_cells(j)
-        potential = elements.potential_element(dofs.element)
-        if potential is None:
-            return Subspaces(dofs.blocks(flat)).within(active)
-        potentials = Dofs(self.comm, self.spaces[j].mesh, potential)
-        D = transfers.create_derivative(dofs, potentials)
-        return Subspaces(dofs.blocks(flat), D, potentials.blocks(flat)).within(active)
+        weak, hard = self._flat_cells(j, _FLAT), self._flat_cells(j, _VERY_FLAT)
+        if hard is not None:
+            hard = grown(self.spaces[j].mesh, hard, self.comm)
+        blocks = patches.small_blocks(self.dofs[j], weak, hard).within(self._active(j))
+        found = self._potentials(j, self.region(j) is not None)
+        if found is None:
+            return Subspaces(blocks)
+        D, potentials, kept = found
+        return Subspaces(blocks, D, patches.small_blocks(potentials, weak, hard).within(kept))
+
+    def wide_blocks(self, j: int) -> Blocks | None:
+        """Larger patches for the smoother of level j, if this element has any that help."""
+        meshes = self.hierarchy.meshes[j - 1 : j + 1]
+        blocks = patches.wide_blocks(*self._step(j - 1)[1:], meshes, self.comm)
+        return blocks and blocks.within(self._active(j))
+
+    def derivative(self, j: int) -> Matrix | None:
+        """The map from potentials into the kernel of curl or div; none for Lagrange."""
+        found = self._potentials(j, False)
+        return found and found[0]
+
+    def constants(self, j: int) -> list[np.ndarray]:
+        """For Lagrange, the function 1 in each component."""
+        size = self.dofs[j].block_size
+        component = np.flatnonzero(self.free[j]) % size
+        return [(component == k).astype(PETSc.ScalarType) for k in range(size)]
 
     @_remembered
-    def _flat_cells(self, j: int) -> np.ndarray | None:
+    def mass(self) -> tuple[Matrix, Matrix]:
+        """The finest mass matrix; and its columns of the fixed dofs, for vectors of those alone."""
+        V, free = self.spaces[-1], self.free[-1]
+        form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+        M = self.assemble(fem.form(form, dtype=np.float64))
+        return M.submatrix(free, free), M.submatrix(free, ~free)
+
+    def assemble(self, form: fem.Form) -> Matrix:
+        """The full matrix of a bilinear form on the finest level."""
+        assembled = fem.assemble_matrix(form, block_mode=la.BlockMode.expanded)
+        assembled.scatter_reverse()
+        rows = self.dofs[-1].partition
+        halo = Halo.of(rows.comm, assembled.index_map(1), assembled.block_size[1])
+        pointers = assembled.indptr[: rows.size + 1].astype(np.int32)
+        entries = slice(pointers[-1])
+        local = csr_array(
+            (assembled.data[entries], assembled.indices[entries].copy(), pointers),
+            shape=(rows.size, rows.size + len(halo.ghosts)),
+        )
+        return Matrix(local, rows, halo)
+
+    def _active(self, j: int) -> np.ndarray:
+        """The mask of the owned dofs that level j smooths."""
+        region, active = self.region(j), self.free[j].copy()
+        if region is not None:
+            active[active] = region.dofs
+        return active
+
+    @_remembered
+    def _potentials(self, j: int, in_region: bool) -> tuple[Matrix, Dofs, np.ndarray] | None:
+        """The derivative; all potentials; and the mask of those that it maps, which are free."""
+        element = elements.potential_element(self.dofs[j].element)
+        if element is None:
+            return None
+        potentials = Dofs(self.comm, self.spaces[j].mesh, element)
+        D = transfers.create_derivative(self.dofs[j], potentials)
+        active = self._active(j) if in_region else self.free[j]
+        kept = ~D.touched_by(~active)
+        return D.submatrix(active, kept, consume=True), potentials, kept
+
+    @_remembered
+    def _flat_cells(self, j: int, limit: float) -> np.ndarray | None:
         """The mask of the descendants of flat coarse cells, unless no rank has one."""
         if j > 0:
-            below = self._flat_cells(j - 1)
+            below = self._flat_cells(j - 1, limit)
             return None if below is None else below[self.hierarchy._descents[j - 1].parents]
-        flat = flatness(self.spaces[0].mesh) < _FLAT
+        flat = flatness(self.spaces[0].mesh) < limit
         return flat if on_any_rank(self.comm, flat.any()) else None
 
     def region(self, j: int) -> Region | None:

@@ -5,18 +5,16 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_oaw._linalg.halo import Partition
-from dolfinx_oaw._linalg.matrix import ROUND_OFF, Matrix, prune
-
-_Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+from dolfinx_oaw._linalg.matrix import ROUND_OFF, Entries, Matrix, prune
 
 
-def _join(rows: Partition, columns: Partition, parts: list[_Entries]) -> Matrix:
+def _join(rows: Partition, columns: Partition, parts: list[Entries]) -> Matrix:
     i, j, v = (np.concatenate([part[k].ravel() for part in parts]) for k in range(3))
     matrix = Matrix.from_entries(rows, columns, i, j, v)
     return Matrix(prune(matrix.local), rows, matrix.halo)
 
 
-def _block_entries(rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray) -> _Entries:
+def _block_entries(rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray) -> Entries:
     i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
     return i, j, blocks
 

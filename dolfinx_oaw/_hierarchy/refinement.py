@@ -38,6 +38,24 @@ def flatness(domain: Mesh) -> np.ndarray:
     return axes[:, dim - 1] / np.maximum(axes[:, 0], 1e-300)
 
 
+def grown(domain: Mesh, cells: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """A mask of owned cells, with all that share a vertex with them. Collective."""
+    vertices, halo = cell_entities(domain, 0), Halo.of(comm, domain.topology.index_map(0))
+    touched = np.zeros(len(halo.global_indices()), bool)
+    touched[vertices[cells]] = True
+    return halo.extend(halo.maximum(touched))[vertices].any(axis=1)
+
+
+def beside_other_ranks(domain: Mesh, comm: MPI.Comm) -> np.ndarray:
+    """The mask of the owned cells that share a vertex with another rank's. Collective."""
+    vertices, halo = cell_entities(domain, 0), Halo.of(comm, domain.topology.index_map(0))
+    ranks = np.zeros(len(halo.global_indices()))
+    ranks[vertices] = 1
+    owned = ranks[: halo.partition.size]
+    halo.reduce(ranks[len(owned) :], owned)
+    return halo.extend(owned > 1)[vertices].any(axis=1)
+
+
 def coordinate_basis(domain: Mesh) -> basix.finite_element.FiniteElement:
     """The scalar element of a mesh's geometry."""
     cmap = domain.geometry.cmaps[0]

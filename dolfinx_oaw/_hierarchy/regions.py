@@ -4,8 +4,7 @@ import numpy as np
 
 from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
-from dolfinx_oaw._hierarchy.refinement import cell_entities, num_owned_cells
-from dolfinx_oaw._linalg.halo import Halo
+from dolfinx_oaw._hierarchy.refinement import grown, num_owned_cells
 
 
 def _find_run(hierarchy: MeshHierarchy, start: int) -> tuple[int, np.ndarray]:
@@ -35,12 +34,7 @@ def find_regions(hierarchy: MeshHierarchy, dofs: list[Dofs]) -> dict[int, tuple[
         end, cells = _find_run(hierarchy, start)
         if end > start:
             # One more layer of cells holds the gradients of all changed vertices.
-            mesh = hierarchy.meshes[start]
-            vertices = cell_entities(mesh, 0)
-            halo = Halo.of(hierarchy._comm, mesh.topology.index_map(0))
-            touched = np.zeros(len(halo.global_indices()), bool)
-            touched[vertices[cells]] = True
-            cells = halo.extend(halo.maximum(touched))[vertices].any(axis=1)
+            cells = grown(hierarchy.meshes[start], cells, hierarchy._comm)
         for j in range(start + 1, end + 1):
             cells = cells[hierarchy._descents[j - 1].parents]
             regions[j] = (start, dofs[j].mask_of(cells))

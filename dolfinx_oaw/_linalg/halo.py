@@ -6,6 +6,8 @@ import numpy as np
 from dolfinx.common import IndexMap
 from petsc4py import PETSc
 
+IS_COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
+
 
 class Partition:
     """Contiguous ranges of global indices, one for each rank. Collective to create."""
@@ -29,6 +31,10 @@ class Partition:
         """This rank's part of a reproducible random vector."""
         values = np.random.default_rng([seed, self.comm.rank]).standard_normal(self.size)
         return values.astype(PETSc.ScalarType)
+
+    def count(self, mask: np.ndarray) -> int:
+        """The marked indices of all ranks. Collective."""
+        return self.comm.allreduce(int(np.count_nonzero(mask)))
 
     def norm(self, x: np.ndarray) -> float:
         """Euclidean norm. Collective."""

@@ -66,6 +66,17 @@ def multiply(A: CSR, x: np.ndarray, ghosts: np.ndarray, y: np.ndarray, add: bool
 
 
 @streaming
+def multiply_absolute(A: CSR, x: np.ndarray, y: np.ndarray) -> None:
+    """y = |A| x, where x has its ghosts. |re| + |im| stands for the modulus, which is slow."""
+    pointers, columns, values = A
+    for i in range(np.uint64(len(y))):
+        total = 0.0
+        for k in range(pointers[i], pointers[i + np.uint32(1)]):
+            total += (abs(values[k].real) + abs(values[k].imag)) * x[columns[k]]
+        y[i] = total
+
+
+@streaming
 def add_transposed(A: CSR, x: np.ndarray, y: np.ndarray, y_ghosts: np.ndarray) -> None:
     """y += Aᵀ x."""
     for i in range(np.uint64(len(x))):

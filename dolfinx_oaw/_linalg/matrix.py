@@ -10,13 +10,17 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import coo_array, csr_array, vstack
+from scipy.sparse import coo_array, csr_array, eye_array, vstack
 
 from dolfinx_oaw._linalg import kernels
 from dolfinx_oaw._linalg.halo import Halo, Partition
 
 # Entries of a transfer are of order one or exactly zero, so anything below this is round-off.
 ROUND_OFF = 1e-13
+_LONG_ROWS = 4
+
+# Global rows, global columns and values.
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def arrays(local: csr_array) -> kernels.CSR:
@@ -72,6 +76,17 @@ def _widen(local: csr_array, width: int) -> csr_array:
     return csr_array((local.data, local.indices, local.indptr), shape=(local.shape[0], width))
 
 
+def _sandwich(left: csr_array, middle: csr_array, right: csr_array, extra: csr_array) -> csr_array:
+    """left · middle · right + extra, for as many rows as ``extra`` has."""
+    (height, width), capacity = extra.shape, min(2 * middle.nnz + 1, 2**31 - 1)
+    factors = [arrays(factor) for factor in (left, middle, right, extra)]
+    while True:
+        out = allocate(height, capacity, middle.dtype)
+        if kernels.triple_product(*factors, width, out):
+            return finish(out, width)
+        capacity *= 2
+
+
 class Matrix:
     """This rank's rows, with columns numbered locally: owned ones, then the halo's ghosts.
 
@@ -120,7 +135,7 @@ class Matrix:
         A.assemble()
         return A
 
-    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def entries(self) -> Entries:
         """Global row, global column and value of this rank's entries. Not collective."""
         coo = self.local.tocoo(copy=True)
         return coo.row + np.int64(self.rows.start), self.halo.global_indices()[coo.col], coo.data
@@ -149,9 +164,33 @@ class Matrix:
 
     def apply_absolute(self, x: np.ndarray) -> np.ndarray:
         """|A| |x|, the scale of the round-off in A x."""
-        A = self.local
-        magnitudes = csr_array((np.abs(A.data), A.indices, A.indptr), shape=A.shape)
-        return magnitudes @ self.halo.extend(np.abs(x))
+        y = np.empty(self.rows.size)
+        kernels.multiply_absolute(self.csr, self.halo.extend(np.abs(x)), y)
+        return y
+
+    @cached_property
+    def row_sizes(self) -> np.ndarray:
+        """The sum of the magnitudes in each row."""
+        return self.apply_absolute(np.ones(self.columns.size))
+
+    @cached_property
+    def num_entries(self) -> int:
+        """The stored entries of all ranks."""
+        return self.comm.allreduce(int(self.local.nnz))
+
+    def absolute(self) -> "Matrix":
+        """|A|. Not collective."""
+        return self.with_values(np.abs(self.local.data))
+
+    def with_values(self, values: np.ndarray) -> "Matrix":
+        """Other values in the same pattern. Not collective."""
+        pattern = (self.local.indices.copy(), self.local.indptr)
+        return Matrix(csr_array((values, *pattern), shape=self.local.shape), self.rows, self.halo)
+
+    def plus(self, *terms: Entries) -> "Matrix":
+        """The sum with other entries, which are given as ``entries`` gives them."""
+        i, j, v = map(np.concatenate, zip(self.entries(), *terms, strict=True))
+        return Matrix.from_entries(self.rows, self.columns, i, j, v)
 
     def touched_by(self, rows: np.ndarray) -> np.ndarray:
         """Mask of the owned columns with an entry in the masked rows."""
@@ -186,33 +225,32 @@ class Matrix:
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
         """The product of two transfers, without the entries that cancel."""
+        product = self.product(other)
+        return Matrix(prune(product.local), product.rows, product.halo)
+
+    def product(self, other: "Matrix") -> "Matrix":
+        """A B, with every entry kept."""
         extended, ghosts = other._with_rows(self.halo.ghosts)
-        return Matrix(prune(self.local @ extended), self.rows, Halo(other.columns, ghosts))
+        return Matrix(self.local @ extended, self.rows, Halo(other.columns, ghosts))
 
     def galerkin(self, P: "Matrix") -> "Matrix":
         """Pᵀ A P."""
-        extended, ghosts = P._with_rows(self.halo.ghosts)
-        left, coarse = P.local.T.tocsr(), P.columns
+        right, ghosts = P._with_rows(self.halo.ghosts)
+        left, middle, coarse = P.local.T.tocsr(), self.local, P.columns
+        if right.nnz > _LONG_ROWS * right.shape[0]:
+            # A single pass would form each row of A P again for every entry in that row of P.
+            nothing = csr_array((self.rows.size, right.shape[1]), dtype=middle.dtype)
+            middle = _sandwich(eye_array(self.rows.size, format="csr"), middle, right, nothing)
+            right = eye_array(right.shape[1], format="csr")
         # The few rows of other ranks come first, so that the owners can add them in one pass.
-        nothing = csr_array((len(P.halo.ghosts), extended.shape[1]), dtype=self.local.dtype)
-        foreign = self._sandwich(left[coarse.size :], extended, nothing).tocoo()
+        nothing = csr_array((len(P.halo.ghosts), right.shape[1]), dtype=middle.dtype)
+        foreign = _sandwich(left[coarse.size :], middle, right, nothing).tocoo()
         numbers = Halo(coarse, ghosts).global_indices()
         i, j, v = _deliver(coarse, P.halo.ghosts[foreign.row], numbers[foreign.col], foreign.data)
         j, ghosts = _localise(j, coarse, ghosts)
         shape = (coarse.size, coarse.size + len(ghosts))
         received = coo_array((v, ((i - coarse.start).astype(np.int32), j)), shape=shape).tocsr()
-        return Matrix(self._sandwich(left, extended, received), coarse, Halo(coarse, ghosts))
-
-    def _sandwich(self, left: csr_array, right: csr_array, extra: csr_array) -> csr_array:
-        """left · A · right + extra, for as many rows as ``extra`` has. Not collective."""
-        (height, width), capacity = extra.shape, max(self.local.nnz, 1)
-        while True:
-            out = allocate(height, capacity, self.local.dtype)
-            if kernels.triple_product(
-                arrays(left), self.csr, arrays(right), arrays(extra), width, out
-            ):
-                return finish(out, width)
-            capacity *= 2
+        return Matrix(_sandwich(left, middle, right, received), coarse, Halo(coarse, ghosts))
 
     def _with_rows(self, wanted: np.ndarray) -> tuple[csr_array, np.ndarray]:
         """The owned rows followed by some of other ranks, and the ghost columns of them all."""
@@ -242,8 +280,13 @@ class Matrix:
         """Whether A = Aᵀ to round-off, judged by a random vector."""
         x = self.rows.random()
         gap = np.abs(self.apply(x) - self.apply_transpose(x))
-        scale = self.apply_absolute(np.ones(len(x)))
-        return self.comm.allreduce(bool(np.all(gap <= 1e-12 * scale)), op=MPI.LAND)
+        return self.comm.allreduce(bool(np.all(gap <= 1e-12 * self.row_sizes)), op=MPI.LAND)
+
+
+def diagonal_entries(rows: Partition, values: np.ndarray) -> Entries:
+    """The entries of a diagonal matrix."""
+    numbers = rows.start + np.arange(rows.size)
+    return numbers, numbers, values
 
 
 def prune(local: csr_array) -> csr_array:

@@ -38,6 +38,18 @@ def apply_ksp(ksp: PETSc.KSP, partition: Partition, b: np.ndarray, x: np.ndarray
             vector.destroy()
 
 
+def matrix_action(A: PETSc.Mat, rows: Partition, transposed: bool) -> Action:
+    """The product with a PETSc matrix of any type, or with its transpose. Collective to call."""
+
+    def action(x: np.ndarray, y: np.ndarray) -> None:
+        vectors = [as_vector(rows, np.require(x, requirements="W")), as_vector(rows, y)]
+        (A.multTranspose if transposed else A.mult)(*vectors)
+        for vector in vectors:
+            vector.destroy()
+
+    return action
+
+
 class PetscOwned:
     """A Python object that a PETSc object holds, and that may hold PETSc objects in turn."""
 

@@ -18,12 +18,16 @@ class Blocks:
     weak: np.ndarray | None = None
     """A mask of single dofs that need more sweeps than the rest, if any rank has some."""
 
+    hard: np.ndarray | None = None
+    """A mask of the dofs on which these sets cannot do the work, if any rank has some."""
+
     def within(self, dofs: np.ndarray) -> "Blocks":
         """The part inside a mask of the dofs, in its numbering."""
+        weak, hard = (None if mask is None else mask[dofs] for mask in (self.weak, self.hard))
         if self.patches is None:
-            return Blocks(weak=None if self.weak is None else self.weak[dofs])
+            return Blocks(None, weak, hard)
         clipped = self.patches[:, np.flatnonzero(dofs)]
-        return Blocks(clipped[np.flatnonzero(np.diff(clipped.indptr))])
+        return Blocks(clipped[np.flatnonzero(np.diff(clipped.indptr))], weak, hard)
 
 
 @dataclass(frozen=True)
@@ -34,14 +38,6 @@ class Subspaces:
     derivative: Matrix | None = None
     """Maps potentials into the kernel of curl or div."""
     potentials: Blocks = Blocks()
-
-    def within(self, dofs: np.ndarray) -> "Subspaces":
-        """The part inside a mask of the dofs, in its numbering. Consumes the derivative."""
-        if self.derivative is None:
-            return Subspaces(self.dofs.within(dofs))
-        potentials = ~self.derivative.touched_by(~dofs)
-        derivative = self.derivative.submatrix(dofs, potentials, consume=True)
-        return Subspaces(self.dofs.within(dofs), derivative, self.potentials.within(potentials))
 
 
 @dataclass(frozen=True)
@@ -56,10 +52,20 @@ class Grids(Protocol):
     """The operator-agnostic side of multigrid."""
 
     finest: int
+    dimension: int
+    degree: int
 
     def prolongation(self, j: int, target: int) -> Matrix: ...
 
     def subspaces(self, j: int) -> Subspaces: ...
+
+    def wide_blocks(self, j: int) -> Blocks | None: ...
+
+    def derivative(self, j: int) -> Matrix | None: ...
+
+    def constants(self, j: int) -> list[np.ndarray]: ...
+
+    def mass(self) -> tuple[Matrix, Matrix]: ...
 
     def region(self, j: int) -> Region | None: ...
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._solvers.krylov import Convergence
 from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers.supervisor import Convergence
+from dolfinx_oaw._solvers.systems import System
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,18 @@ class Load:
     """The Dirichlet values on all owned dofs, unless they are all zero."""
     full_matrix: Matrix | None = None
     """With such values, the bilinear form on all dofs."""
+    guess: np.ndarray | None = None
+    """The user's initial guess on the free dofs."""
+
+    def fixed(self, levels: Levels, lift: np.ndarray | None = None) -> np.ndarray | None:
+        """A lift on the fixed dofs alone; by default the data."""
+        if self.data is None:
+            return None
+        return (self.data if lift is None else lift)[~levels.free[-1]]
+
+    def start(self) -> np.ndarray:
+        """A new vector from which to solve on the finest level."""
+        return np.zeros_like(self.source) if self.guess is None else self.guess.copy()
 
     def lifted(self, levels: Levels, lift: np.ndarray | None = None) -> np.ndarray:
         """The source less the operator's image of a lift; by default of the data themselves."""
@@ -55,6 +68,7 @@ class Scheme(ABC):
         self.levels = levels
         self.A = A
         self.options = options
+        self.system = System(levels, A, options)
         self._transposed: Scheme | None = None
 
     def transposed(self) -> "Scheme":

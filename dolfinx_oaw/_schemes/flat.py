@@ -12,12 +12,11 @@ import numpy as np
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._schemes.base import Component, Load, Scheme
-from dolfinx_oaw._solvers.direct import SINGULAR, Factorisation, factorise
-from dolfinx_oaw._solvers.krylov import TIGHT_RTOL, Convergence, Krylov, StallError
-from dolfinx_oaw._solvers.multigrid import Multigrid, as_map
+from dolfinx_oaw._solvers.accuracy import TIGHT_RTOL
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.projected import ProjectedMultigrid
 from dolfinx_oaw._solvers.saddle import SaddlePoint
+from dolfinx_oaw._solvers.supervisor import Convergence
 
 _FlatSolver = SaddlePoint | ProjectedMultigrid
 
@@ -32,8 +31,8 @@ class Flat(Scheme):
         self._kept: dict[int, _FlatSolver] = {}
 
     @abstractmethod
-    def _solve_finest(self, g: np.ndarray) -> tuple[np.ndarray, Convergence]:
-        """A⁻¹ g."""
+    def _solve_finest(self, g: np.ndarray, u: np.ndarray, data: np.ndarray | None) -> Convergence:
+        """Improve u to A⁻¹ g, given the values of the fixed dofs."""
 
     @abstractmethod
     def _create_solver(self, j: int) -> _FlatSolver:
@@ -48,7 +47,8 @@ class Flat(Scheme):
         levels = self.levels
         convergence = Convergence()
         if carry is None:
-            carry, convergence = self._solve_finest(load.lifted(levels))
+            carry = load.start()
+            convergence = self._solve_finest(load.lifted(levels), carry, load.fixed(levels))
         e = levels.partitions[-1].zeros()
         if k < levels.finest:
             solver = self._kept.get(k) or self._create_solver(k)
@@ -98,24 +98,12 @@ class Moment(Flat):
 
     name = "moment"
 
-    def _solve_finest(self, g: np.ndarray) -> tuple[np.ndarray, Convergence]:
-        factors: list[Factorisation] = []
-
-        def create_factor() -> Factorisation:
-            factors.append(factorise(self.A, self.options.scope("factor_")))
-            return factors[0]
-
-        u = np.zeros_like(g)
-        try:
-            return u, Krylov(as_map(self.A), create_factor, self.options).solve(g, u)
-        except StallError as stall:
-            raise RuntimeError(f"{stall} {SINGULAR}") from None
-        finally:
-            for factor in factors:
-                factor.close()
+    def _solve_finest(self, g: np.ndarray, u: np.ndarray, data: np.ndarray | None) -> Convergence:
+        return self.system.solve_directly(g, u, data)
 
     def _create_solver(self, j: int) -> SaddlePoint:
-        return SaddlePoint(self.A, self._restrictions(j)[-1], self._detail_options)
+        A, pi = self.system.multigrid.matrix(self.levels.finest), self._restrictions(j)[-1]
+        return SaddlePoint(A, pi, self._detail_options, self.levels.dimension)
 
 
 class Interpolation(Flat):
@@ -123,17 +111,10 @@ class Interpolation(Flat):
 
     name = "interpolation"
 
-    def __init__(self, levels: Levels, A: Matrix, options: Options) -> None:
-        super().__init__(levels, A, options)
-        self._multigrid = Multigrid(levels, A, options)
-
-    def _solve_finest(self, g: np.ndarray) -> tuple[np.ndarray, Convergence]:
-        u = np.zeros_like(g)
-        self._multigrid.calibrate()
-        return u, self._multigrid.solve(self.levels.finest, g, u)
+    def _solve_finest(self, g: np.ndarray, u: np.ndarray, data: np.ndarray | None) -> Convergence:
+        self.system.calibrate()
+        return self.system.solve(self.levels.finest, g, u, data=data)
 
     def _create_solver(self, j: int) -> ProjectedMultigrid:
         restrictions = self._restrictions(j)
-        return ProjectedMultigrid(
-            self._multigrid, self.levels, j, restrictions, self._detail_options
-        )
+        return ProjectedMultigrid(self.system.multigrid, j, restrictions, self._detail_options)

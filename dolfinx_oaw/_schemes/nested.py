@@ -14,9 +14,11 @@ from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import as_action
 from dolfinx_oaw._schemes.base import Component, Load, Scheme
 from dolfinx_oaw._solvers import spai
-from dolfinx_oaw._solvers.direct import factorise
-from dolfinx_oaw._solvers.krylov import DEFAULT_RTOL, Convergence, Krylov, LinearMap, StallError
+from dolfinx_oaw._solvers.accuracy import DEFAULT_RTOL, Goal, LinearMap
+from dolfinx_oaw._solvers.direct import Direct, SingularError
 from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers.plans import Plan
+from dolfinx_oaw._solvers.supervisor import Convergence, Supervisor
 
 # The largest number of dofs, by the number of levels; docs/paper.md has the times behind them.
 MAX_DOFS = {1: 10_000, 2: 10_000, 3: 2_000}
@@ -38,6 +40,13 @@ def check_feasible(levels: Levels) -> None:
         )
 
 
+class _Plan(Plan):
+    patience = 3000
+
+    def diagnosis(self) -> str:
+        return "method='flat' gives the same components."
+
+
 class Nested(Scheme):
     """The moment scheme from C̃, W̃ and A alone."""
 
@@ -45,6 +54,11 @@ class Nested(Scheme):
 
     def __init__(self, levels: Levels, A: Matrix, options: Options) -> None:
         super().__init__(levels, A, options)
+        if self.system.gauge is not None:
+            raise SingularError(
+                "The problem is singular: it has no mass term in some cells, or no boundary "
+                "condition. method='nested' cannot solve that; use method='flat'."
+            )
         self._nested = options.scope("nested_", "ksp_type", "ksp_rtol", "ksp_max_it")
         self._rtol = self._nested.number("ksp_rtol", DEFAULT_RTOL, 0, 1)
         self._C = [levels.restriction(j, "moment").local for j in range(levels.finest)]
@@ -78,25 +92,22 @@ class Nested(Scheme):
                 A = spai.keep_largest(csr_array(left @ A @ right))
         return [csr_array(A), *mimics[::-1]]
 
-    def _create_solver(self, mimic: csr_array, product: Callable[..., np.ndarray]) -> Krylov:
+    def _create_solver(self, mimic: csr_array, product: Callable[..., np.ndarray]) -> Supervisor:
         """Unrestarted GMRES or LGMRES, with an ILU of the mimic."""
         rows = Partition(self.levels.comm, mimic.shape[0])
         matrix = Matrix(mimic, rows, Halo(rows, np.empty(0)))
-        operator = LinearMap(rows, as_action(product), matrix.apply_absolute, matrix.to_petsc)
+        operator = LinearMap(rows, as_action(product), matrix)
         drop = self._nested.number("ilu_drop", 1e-4, 0, 1)
         defaults = {
             "ksp_gmres_restart": 1000,
-            "ksp_max_it": 1000,
             "ksp_gmres_cgs_refinement_type": "refine_always",
         }
-        return Krylov(operator, lambda: spai.threshold_ilu(mimic, drop), self._nested, defaults)
+        plan = _Plan("nested solve", lambda: spai.threshold_ilu(mimic, drop))
+        return Supervisor(operator, plan, self._nested, defaults)
 
     def _solve(self, k: int, b: np.ndarray) -> tuple[np.ndarray, Convergence]:
         x = np.zeros_like(b)
-        try:
-            return x, self._solvers[k].solve(b, x, self._rtol / _SLACK**k, patience=3000)
-        except StallError as stall:
-            raise RuntimeError(f"{stall} method='flat' gives the same components.") from None
+        return x, self._solvers[k].solve(b, x, Goal(self._rtol / _SLACK**k))
 
     def apply_C(self, j: int, z: np.ndarray) -> np.ndarray:
         """ℂ z = (C̃ C̃ᵀ)⁻¹ C̃ [I − 𝔸 W̃ᵀ (W̃ 𝔸 W̃ᵀ)⁻¹ W̃] z (eq. 29–30)."""
@@ -132,7 +143,7 @@ class Nested(Scheme):
         levels = self.levels
         if k == 0:
             # Krylov solves cannot tell a singular problem with a consistent source.
-            factorise(self.A, self.options.scope("factor_")).close()
+            Direct(self.A, self.options.scope("factor_")).prepare().close()
         s, convergence = self._part(k, load.source)
         if k == 0 and load.data is not None:
             # As in the flat method, the coarse part takes the whole response to the data.

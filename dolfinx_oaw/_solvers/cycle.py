@@ -1,71 +1,12 @@
-"""The V-cycle and its smoothers. Everything here is collective."""
+"""The V-cycle. Everything here is collective."""
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Action
-from dolfinx_oaw._linalg.subspaces import Subspaces
-from dolfinx_oaw._solvers.options import Options
-from dolfinx_oaw._solvers.relaxation import GaussSeidel, create_relaxation
-
-
-class Smoother:
-    """Hiptmair's smoother: relax the potentials on Dᵀ A D, then the dofs on A.
-
-    Relaxing A alone cannot reduce an error in the kernel of curl or div.
-    """
-
-    def __init__(self, A: Matrix, subspaces: Subspaces, options: Options) -> None:
-        self.A = A
-        sweeps = int(
-            options.number("mg_sweeps", 3 if subspaces.dofs.patches is None else 1, 1, 100)
-        )
-        self._dofs = create_relaxation(A, subspaces.dofs, sweeps, options.scope("mg_levels_"))
-        self._D = D = subspaces.derivative
-        if D is not None:
-            self._potentials = create_relaxation(
-                A.galerkin(D),
-                subspaces.potentials,
-                sweeps - sweeps // 3,
-                options.scope("mg_potentials_"),
-            )
-            self._source, self._potential = D.columns.zeros(), D.columns.zeros()
-
-    def in_kernel_of(self, pi: Matrix) -> "Smoother | None":
-        """The pointwise smoother of the dofs and potentials that π does not see, if any."""
-        twin, rows = copy.copy(self), np.ones(pi.rows.size, bool)
-        if not isinstance(self._dofs, GaussSeidel):
-            return None
-        twin._dofs = self._dofs.only(~pi.touched_by(rows))
-        if self._D is not None:
-            if not isinstance(self._potentials, GaussSeidel):
-                return None
-            twin._potentials = self._potentials.only(~(pi @ self._D).touched_by(rows))
-        return twin
-
-    def before(self, b: np.ndarray, x: np.ndarray) -> None:
-        """Smooth from x = 0."""
-        if self._D is None:
-            x.fill(0)
-        else:
-            self._D.apply_transpose(b, self._source)
-            self._D.apply(self._relax_potentials(backward=False), x)
-        self._dofs.sweep(b, x, backward=False)
-
-    def after(self, b: np.ndarray, x: np.ndarray) -> None:
-        """The transpose of ``before``, from the given x."""
-        self._dofs.sweep(b, x, backward=True)
-        if self._D is not None:
-            self._D.restrict_residual(self.A, b, x, self._source)
-            self._D.apply(self._relax_potentials(backward=True), x, add=True)
-
-    def _relax_potentials(self, backward: bool) -> np.ndarray:
-        self._potential.fill(0)
-        self._potentials.sweep(self._source, self._potential, backward)
-        return self._potential
+from dolfinx_oaw._solvers.smoother import Smoother
 
 
 class RegionSmoother:

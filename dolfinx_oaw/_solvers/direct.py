@@ -1,6 +1,7 @@
-"""Sparse factorisations."""
+"""Sparse factorisations, and what they will cost."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -8,12 +9,22 @@ from petsc4py import PETSc
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import apply_ksp
+from dolfinx_oaw._solvers import costs, memory, progress
 from dolfinx_oaw._solvers.options import Options
 
 SINGULAR = (
     "The problem is singular to working precision. Look for a missing boundary condition, a "
     "coefficient or frequency of zero, or a lossless cavity at resonance."
 )
+# MUMPS's errors: a zero pivot; a workspace or message buffer that pivoting outgrew; no memory.
+_ZERO_PIVOT = (-6, -10)
+_OUTGROWN = (-8, -9, -11, -12, -14, -15, -17, -20)
+_NO_MEMORY = (-5, -7, -13, -19)
+# Approximate minimum fill orders ten times as fast as nested dissection, which in 3D then needs
+# about this share of the operations and entries.
+_MINIMUM_FILL = {"icntl_7": 2}
+_DISSECTED = (1 / 2.7, 1 / 1.4)
+_SINGULAR_CONDITION = 1e15
 
 
 class SingularError(RuntimeError):
@@ -37,6 +48,17 @@ def _defaults(
     return defaults | {f"mat_mumps_{key}": value for key, value in mumps.items()}
 
 
+def _status(ksp: PETSc.KSP, rows: Partition, defaults: Mapping[str, object]) -> int:
+    """MUMPS's error code, or the nearest to what another package reports. Collective."""
+    pc, failures = ksp.getPC(), PETSc.PC.FailedReason
+    reasons = rows.comm.allgather(pc.getFailedReason())
+    if not any(reasons):
+        return 0
+    if defaults.get("pc_factor_mat_solver_type") == "mumps":
+        return pc.getFactorMatrix().getMumpsInfog(1)
+    return _NO_MEMORY[0] if failures.FACTOR_OUTMEMORY in reasons else _ZERO_PIVOT[0]
+
+
 class Factorisation:
     """The action of an inverse: LDLᵀ for a symmetric matrix, otherwise LU. Collective."""
 
@@ -50,21 +72,30 @@ class Factorisation:
     ) -> None:
         self._rows = rows
         A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        # MUMPS fails if pivoting outgrows its spare workspace, given in per cent.
+        # The spare workspace, in per cent.
         for spare in (50, 400, 3000):
-            settings = {**(mumps or {}), "icntl_14": spare}
-            self._ksp = options.create_ksp(A, _defaults(rows, symmetric, options, settings))
-            reasons = rows.comm.allgather(self._ksp.getPC().getFailedReason())
-            if PETSc.PC.FailedReason.FACTOR_OUTMEMORY not in reasons:
-                break
+            defaults = _defaults(rows, symmetric, options, {**(mumps or {}), "icntl_14": spare})
+            self._ksp = options.create_ksp(A, defaults)
+            status = _status(self._ksp, rows, defaults)
+            if status == 0:
+                return
             self.close()
-        else:
-            raise MemoryError(
-                f"The factorisation of {rows.total:,} dofs ran out of memory. "
-                "Use a coarser mesh, or more ranks on more machines."
-            )
-        if any(reasons):
+            if status not in _OUTGROWN:
+                break
+        what, key = f"The factorisation of {rows.total:,} dofs", f"{options.prefix}mat_mumps_icntl"
+        if status in _ZERO_PIVOT:
             raise SingularError(SINGULAR)
+        if status in _OUTGROWN:
+            raise MemoryError(
+                f"{what} outgrew its workspace memory (MUMPS error {status}). Raise {key}_14."
+            )
+        if status in _NO_MEMORY:
+            capped = f"Raise or remove {key}_23. " if "mat_mumps_icntl_23" in options else ""
+            raise MemoryError(
+                f"{what} ran out of memory (error {status}). {capped}Use a coarser mesh, or more "
+                "ranks on more machines."
+            )
+        raise RuntimeError(f"{what} failed with MUMPS's error {status}: see its manual, INFOG(1).")
 
     def __call__(self, b: np.ndarray, x: np.ndarray) -> None:
         apply_ksp(self._ksp, self._rows, b, x)
@@ -74,19 +105,144 @@ class Factorisation:
         self._ksp.destroy()
 
 
-def factorise(A: Matrix, options: Options) -> Factorisation:
-    """Factorise a matrix, and refuse a singular one.
+def _analyse(A: Matrix) -> tuple[float, float]:
+    """The operations and entries of a factorisation with minimum fill, by MUMPS's analysis."""
+    # petsc4py cannot stop after the analysis, but MUMPS does if it is allowed 1 MB.
+    options, matrix = Options("oaw_analysis_"), A.to_petsc()
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, A.is_symmetric)
+    settings = _defaults(A.rows, A.is_symmetric, options, _MINIMUM_FILL | {"icntl_23": 1})
+    ksp = options.create_ksp(matrix, settings)
+    factor = ksp.getPC().getFactorMatrix()
+    flops, entries = factor.getMumpsRinfog(1), factor.getMumpsInfog(20)
+    for each in (factor, ksp, matrix):
+        each.destroy()
+    # Large counts are given in millions, with a minus sign. An analysis that failed gives none.
+    return (flops, max(entries, -1e6 * entries)) if entries else (np.inf, np.inf)
 
-    Round-off hides a zero pivot, and a consistent right-hand side hides it from the residual. Two
-    steps of inverse iteration on the equilibrated matrix do not.
+
+class Direct:
+    """The inverse of a matrix, which can be priced before it is computed. Collective.
+
+    Args:
+        A: The matrix.
+        options: The user's options for the factorisation.
+        dimension: That of the mesh, if the matrix is sparse as a mesh's is.
+        probe: Whether to refuse a matrix that is singular to working precision.
+
+    Attributes:
+        condition: What the probe found.
     """
-    solve = Factorisation(A.to_petsc(), A.rows, A.is_symmetric, options)
-    scale = np.sqrt(A.apply_absolute(np.ones(A.rows.size)))
-    x = A.rows.random()
-    with np.errstate(all="ignore"):
-        for _ in range(2):
-            solve(scale * x / A.rows.norm(x), x)
-            x *= scale
-        if not A.rows.norm(x) < 1e15:
+
+    def __init__(self, A: Matrix, options: Options, dimension: int = 3, probe: bool = True) -> None:
+        self._A = A
+        self._options = options
+        self._dimension = dimension
+        self._probe = probe
+        self._factor: Factorisation | None = None
+        self._refused = False
+        self.condition = 0.0
+
+    @cached_property
+    def estimate(self) -> costs.Cost:
+        """The cost that is typical for this size, which needs no analysis."""
+        fill = costs.typical_fill(self._A.rows.total, self._dimension)
+        return self._price(*fill, dissection=False, twice=not self._A.is_symmetric)
+
+    @cached_property
+    def _forecast(self) -> tuple[costs.Cost, bool]:
+        """The cost, and whether it is that of nested dissection."""
+        A, estimate = self._A, self.estimate
+        # A plane mesh holds no surprise; and the factors alone can be plainly too large.
+        is_clear = self._dimension == 2 or estimate.setup < 0.01
+        if (
+            not PETSc.Sys.hasExternalPackage("mumps")
+            or (is_clear and estimate.setup < 20 and memory.fits(A.comm, 2 * estimate.memory))
+            or not memory.fits(A.comm, costs.factorisation(A, 0, A.num_entries, False).memory)
+        ):
+            return estimate, False
+        progress.step(f"analysing {A.rows.total:,} dofs", costs.ordering(A, False))
+        flops, entries = _analyse(A)
+        plain = self._price(flops, entries, dissection=False)
+        dissected = self._price(_DISSECTED[0] * flops, _DISSECTED[1] * entries, dissection=True)
+        if plain.setup < dissected.setup and memory.fits(A.comm, plain.memory):
+            return plain, False
+        return dissected, True
+
+    def _price(
+        self, flops: float, entries: float, dissection: bool, twice: bool = False
+    ) -> costs.Cost:
+        cost = costs.factorisation(self._A, flops * (1 + twice), entries * (1 + twice), dissection)
+        return cost + costs.Cost(2 * cost.use * self._probe)
+
+    @property
+    def forecast(self) -> costs.Cost:
+        """The whole cost, by MUMPS's analysis where that can change a decision."""
+        return self._forecast[0]
+
+    @property
+    def cost(self) -> costs.Cost:
+        """What is still to be paid; without end, if it has run out of memory before."""
+        if self._refused:
+            return costs.Cost(np.inf, np.inf, np.inf)
+        cost = self.forecast
+        return cost if self._factor is None else costs.Cost(use=cost.use)
+
+    def prepare(self) -> "Direct":
+        """Factorise, unless that is done."""
+        A = self._A
+        if self._factor is not None or A.rows.total == 0:
+            return self
+        cost, dissection = self._forecast
+        try:
+            # The forecast is rough, so only a plain excess is refused untried.
+            if not self._options and not memory.fits(A.comm, cost.memory / 2):
+                raise MemoryError(
+                    f"The factorisation of {A.rows.total:,} dofs needs about "
+                    f"{cost.memory / 1e9:.2g} GB of memory, and "
+                    f"{memory.free_memory(A.comm) / 1e9:.2g} GB are free. Use a coarser mesh, or "
+                    "more ranks on more machines."
+                )
+            progress.step(f"factorising {A.rows.total:,} dofs", cost.setup)
+            mumps = None if dissection else _MINIMUM_FILL
+            factor = Factorisation(A.to_petsc(), A.rows, A.is_symmetric, self._options, mumps)
+        except MemoryError:
+            self._refused = True
+            raise
+        self.condition = _condition(A, factor) if self._probe else 0.0
+        if self.condition >= _SINGULAR_CONDITION:
+            factor.close()
             raise SingularError(SINGULAR)
-    return solve
+        self._factor = factor
+        return self
+
+    def __call__(self, b: np.ndarray, x: np.ndarray) -> None:
+        if self._factor is not None:
+            self._factor(b, x)
+
+    def close(self) -> None:
+        """Free the factor."""
+        if self._factor is not None:
+            self._factor.close()
+        self._factor = None
+
+
+def _condition(A: Matrix, solve: Factorisation) -> float:
+    """The norm of the inverse of the equilibrated matrix, by two steps of inverse iteration.
+
+    Round-off hides a zero pivot, and a consistent right-hand side hides it from the residual.
+    """
+
+    def norm(left: np.ndarray, right: np.ndarray | float) -> float:
+        x = A.rows.random()
+        with np.errstate(all="ignore"):
+            for _ in range(2):
+                solve(left * x / A.rows.norm(x), x)
+                x *= right
+            return np.nan_to_num(A.rows.norm(x), nan=np.inf)
+
+    by_rows = norm(A.row_sizes, 1.0)
+    if by_rows < _SINGULAR_CONDITION:
+        return by_rows
+    # The unknowns may be what differs in scale.
+    roots = np.sqrt(np.abs(A.local.diagonal()))
+    return norm(roots, roots) if A.rows.count(roots == 0) == 0 else by_rows

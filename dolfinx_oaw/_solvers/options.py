@@ -1,9 +1,31 @@
 """A user's ``petsc_options``, applied to solvers that are created later."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from difflib import get_close_matches
 
 from petsc4py import PETSc
+
+# Options of our own, and the prefixes of the solvers that take PETSc's.
+_OWN = (
+    *("mg_coarse_level", "mg_sweeps", "ksp_initial_guess_nonzero"),
+    *("nested_preconditioner", "nested_spai_kappa", "nested_ilu_drop"),
+)
+_SOLVERS = (
+    *("", "mg_coarse_", "mg_levels_", "mg_potentials_", "factor_", "nested_"),
+    *("detail_", "detail_factor_", "reduced_", "reduced_factor_"),
+)
+_COMMON = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor", "pc_type")
+
+
+@dataclass
+class _Ledger:
+    """What has become of the options, by their whole names."""
+
+    read: set[str] = field(default_factory=set)
+    solvers: set[str] = field(default_factory=set)
 
 
 class Options:
@@ -12,20 +34,31 @@ class Options:
     def __init__(self, prefix: str, values: Mapping[str, object] | None = None) -> None:
         self.prefix = prefix
         self._values = {key.lstrip("-"): value for key, value in (values or {}).items()}
+        self._ledger = _Ledger()
 
     def scope(self, name: str, *inherited: str) -> "Options":
         """The options that start with ``name``; some default to their value without it."""
         given = self.given()
         values = {key: given[key] for key in inherited if key in given}
-        values |= {k.removeprefix(name): v for k, v in given.items() if k.startswith(name)}
-        return Options(self.prefix + name, values)
+        values |= {
+            key.removeprefix(name): value
+            for key, value in given.items()
+            if key.startswith(name) and key != "mg_coarse_level"
+        }
+        self._ledger.read.update(self.prefix + key for key in inherited)
+        scoped = Options(self.prefix + name, values)
+        scoped._ledger = self._ledger
+        return scoped
 
     def given(self) -> dict[str, object]:
         """All options, without the prefix."""
-        database = PETSc.Options().getAll().items()
+        database = PETSc.Options().getAll()
         prefix = self.prefix
+        found = (k for k in database if k.startswith(prefix))
         return {
-            k.removeprefix(prefix): v for k, v in database if k.startswith(prefix)
+            k.removeprefix(prefix): database[k]
+            for k in found
+            if not (prefix.endswith("mg_coarse_") and k == f"{prefix}level")
         } | self._values
 
     def __contains__(self, key: str) -> bool:
@@ -36,7 +69,12 @@ class Options:
 
     def text(self, key: str, default: str) -> str:
         """An option as a string."""
+        self._ledger.read.add(self.prefix + key)
         return str(self.given().get(key, default))
+
+    def flag(self, key: str) -> bool:
+        """An option that is on or off; as in PETSc, one with no value is on."""
+        return self.text(key, "false").lower() not in ("false", "0", "no", "off")
 
     def number(self, key: str, default: float, lowest: float, highest: float) -> float:
         """An option as a number within bounds, whole if the default is."""
@@ -64,6 +102,7 @@ class Options:
                 database[key] = value
             yield
         finally:
+            self._ledger.read.update(key for key in chosen if database.used(key))
             for key in chosen:
                 if key in before:
                     database[key] = before[key] or None
@@ -90,6 +129,7 @@ class Options:
         ksp = PETSc.KSP().create(A.comm)
         ksp.setOptionsPrefix(self.prefix)
         ksp.setOperators(A, matrix)
+        self._ledger.solvers.add(self.prefix)
         if method is not None:
             ksp.setType("python")
             ksp.setPythonContext(method)
@@ -99,6 +139,9 @@ class Options:
         with self.applied(defaults):
             try:
                 ksp.setFromOptions()
+                # Every solver here finds a correction, and its caller judges the result.
+                ksp.setInitialGuessNonzero(False)
+                ksp.setErrorIfNotConverged(False)
                 ksp.setUp()
                 ksp.getPC().setUpOnBlocks()
             except PETSc.Error as error:
@@ -107,3 +150,20 @@ class Options:
                     f"{self.given()}. Check their names and values.\n{error}"
                 ) from error
         return ksp
+
+    def warn_of_unused(self, stacklevel: int) -> None:
+        """Name, once, each option that nothing has read, unless its solver has not been needed."""
+        known = [*_OWN, *(solver + key for solver in _SOLVERS for key in _COMMON)]
+        for key in self.given():
+            name, solver = self.prefix + key, max(filter(key.startswith, _SOLVERS), key=len)
+            is_petscs = key.removeprefix(solver).startswith(("ksp_", "pc_", "mat_"))
+            if name in self._ledger.read or key in _OWN or PETSc.Options().used(name):
+                continue
+            if self.prefix + solver not in self._ledger.solvers and (
+                key in known or (solver and is_petscs)
+            ):
+                continue
+            self._ledger.read.add(name)
+            near = get_close_matches(key, known, 1, 0.75)
+            hint = f"Did you mean {near[0]!r}?" if near else "Check its spelling and its solver."
+            warnings.warn(f"The option {key!r} was not used. {hint}", stacklevel=stacklevel + 1)

@@ -5,13 +5,16 @@ from functools import reduce
 import numpy as np
 
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._linalg.shells import Action
-from dolfinx_oaw._linalg.subspaces import Grids
-from dolfinx_oaw._solvers.cycle import Smoother
-from dolfinx_oaw._solvers.krylov import Convergence, Krylov, LinearMap, StallError
-from dolfinx_oaw._solvers.multigrid import Multigrid, is_factorisable
+from dolfinx_oaw._linalg.shells import Action, as_action
+from dolfinx_oaw._solvers import memory
+from dolfinx_oaw._solvers.accuracy import Goal, LinearMap
+from dolfinx_oaw._solvers.multigrid import Multigrid
+from dolfinx_oaw._solvers.multigrid_plan import advice
 from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers.plans import Plan, Remedy
 from dolfinx_oaw._solvers.saddle import SaddlePoint
+from dolfinx_oaw._solvers.smoother import Smoother
+from dolfinx_oaw._solvers.supervisor import Convergence, Supervisor
 
 
 class _Projector:
@@ -38,6 +41,64 @@ class _Projector:
         r -= self._pi.apply_transpose(self.lift_transpose(r))
 
 
+def _kernel_smoothers(
+    multigrid: Multigrid, j: int, restrictions: list[Matrix]
+) -> dict[int, Smoother]:
+    """For each level above j, the smoother that stays in the kernel of π; or none at all."""
+    smoothers = {}
+    for i, R in enumerate(restrictions if multigrid.grids.degree == 1 else (), j + 1):
+        if (region := multigrid.grids.region(i)) is not None:
+            R = R.submatrix(np.ones(R.rows.size, bool), region.dofs)
+        if (smoother := multigrid.smoother(i).in_kernel_of(R)) is None:
+            return {}
+        smoothers[i] = smoother
+    return smoothers
+
+
+class _Plan(Plan):
+    """The cut-off V-cycle, and failing that, a factorisation of K."""
+
+    def __init__(
+        self, multigrid: Multigrid, j: int, pi: Matrix, cycle: Action, options: Options
+    ) -> None:
+        super().__init__(f"details above level {j}")
+        self.estimates_error = True
+        self._multigrid, self._j, self._pi, self._options = multigrid, j, pi, options
+        self._cycle, self._finest = cycle, multigrid.grids.finest
+        self.saddle: SaddlePoint | None = None
+
+    def preconditioner(self) -> Action:
+        if (saddle := self.saddle) is None:
+            return self._cycle
+        zero = self._pi.rows.zeros()
+        return as_action(lambda r: saddle.solve(r, zero)[0])
+
+    def iteration_seconds(self) -> float:
+        levels = range(self._j + 1, self._finest + 1)
+        return sum(self._multigrid.smoother(i).cost().use for i in levels)
+
+    def remedies(self, may_move: bool) -> list[Remedy]:
+        if not may_move or self.saddle is not None:
+            return []
+        # K costs about twice as much as A.
+        cost = self._multigrid.direct(self._finest).forecast
+        if not memory.fits(self._pi.comm, 2 * cost.memory):
+            return []
+        return [Remedy(2 * cost.total(4), self._factorise)]
+
+    def _factorise(self) -> None:
+        A, dimension = self._multigrid.matrix(self._finest), self._multigrid.grids.dimension
+        self.saddle = SaddlePoint(A, self._pi, self._options, dimension)
+
+    def notes(self) -> tuple[str, ...]:
+        if self.saddle is None:
+            return ()
+        return (f"The details above level {self._j} were solved directly: multigrid stalls.",)
+
+    def diagnosis(self) -> str:
+        return f"{advice(self._multigrid, self._j, self._finest)} Or use scheme='galerkin'."
+
+
 class ProjectedMultigrid:
     """GMRES on Πᵀ A, preconditioned by the V-cycle cut off above level j. Collective.
 
@@ -46,39 +107,29 @@ class ProjectedMultigrid:
 
     Args:
         multigrid: The operators and smoothers of all levels.
-        grids: Their transfers.
         j: The level that π maps to.
         restrictions: The maps to level j from each finer level; the last is π.
         options: The user's options for this solver.
     """
 
     def __init__(
-        self,
-        multigrid: Multigrid,
-        grids: Grids,
-        j: int,
-        restrictions: list[Matrix],
-        options: Options,
+        self, multigrid: Multigrid, j: int, restrictions: list[Matrix], options: Options
     ) -> None:
-        finest = grids.finest
-        self._A, self._pi = A, pi = multigrid.matrix(finest), restrictions[-1]
-        self._options = options
-        self._direct: SaddlePoint | None = None
-
-        smoothers: dict[int, Smoother] = {}
-        if grids.subspaces(finest).dofs.patches is None:
-            for i, R in enumerate(restrictions, j + 1):
-                if (region := grids.region(i)) is not None:
-                    R = R.submatrix(np.ones(R.rows.size, bool), region.dofs)
-                if (smoother := multigrid.smoother(i).in_kernel_of(R)) is not None:
-                    smoothers[i] = smoother
-        if smoothers:
+        if "pc_type" in options:
+            raise ValueError(
+                f"The option {options.prefix}pc_type would leave the kernel that the interpolation "
+                "scheme solves in. Set its smoothers with mg_levels_ options instead."
+            )
+        finest = multigrid.grids.finest
+        A, pi = multigrid.matrix(finest), restrictions[-1]
+        self._A = A
+        if smoothers := _kernel_smoothers(multigrid, j, restrictions):
             # The rows of π do not overlap, so πᵀ with scaled columns is a right inverse.
             m, k, v = pi.entries()
             v = v / pi.local.power(2).sum(axis=1)[m - pi.rows.start]
             factors = [Matrix.from_entries(pi.columns, pi.rows, k, m, v)]
         else:
-            factors = [grids.prolongation(i, i + 1) for i in range(j, finest)]
+            factors = [multigrid.grids.prolongation(i, i + 1) for i in range(j, finest)]
         self._projector = projector = _Projector(pi, factors)
         cycle = multigrid.create_cycle(
             finest, j, None, smoothers.__getitem__ if smoothers else multigrid.smoother
@@ -92,43 +143,23 @@ class ProjectedMultigrid:
             cycle(b, x)
             projector.project(x)
 
-        preconditioner: Action = cycle if smoothers else projected_cycle
-        if "pc_type" in options:
-            raise ValueError(
-                f"The option {options.prefix}pc_type would leave the kernel that the interpolation "
-                "scheme solves in. Set its smoothers with mg_levels_ options instead."
-            )
-        operator = LinearMap(A.rows, action, A.apply_absolute)
-        self._krylov = Krylov(operator, lambda: preconditioner, options)
+        self._plan = _Plan(multigrid, j, pi, cycle if smoothers else projected_cycle, options)
+        self._supervisor = Supervisor(LinearMap(A.rows, action, A), self._plan, options)
 
     def solve(
         self, f: np.ndarray, x: np.ndarray, rtol: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray, Convergence]:
         """y, λ and how the solve went."""
-        if self._direct is not None:
-            return self._direct.solve(f, x, rtol)
         A, projector = self._A, self._projector
         y = projector.lift(x)
-        r = f - A.apply(y)
-        reference = A.rows.norm(r)
+        whole = f - A.apply(y)
+        r, e = whole.copy(), A.rows.zeros()
         projector.project_transpose(r)
-        e = A.rows.zeros()
-        may_factorise = is_factorisable(A)
-        try:
-            result = self._krylov.solve(r, e, rtol, reference, 120 if may_factorise else 300)
-        except StallError as stall:
-            if not may_factorise:
-                raise RuntimeError(
-                    f"{stall} The coarsest mesh is too coarse for the wave or the coefficients. "
-                    "Start from a finer one, or use scheme='galerkin'."
-                ) from None
-            self._direct = SaddlePoint(A, self._pi, self._options)
-            y, multiplier, result = self._direct.solve(f, x, rtol)
-            return y, multiplier, result + Convergence(stall.iterations)
+        result = self._supervisor.solve(r, e, Goal(rtol, whole, A.rows.norm(y)))
         y += e
         return y, projector.lift_transpose(f - A.apply(y)), result
 
     def close(self) -> None:
         """Free the factor, if multigrid stalled and one was made."""
-        if self._direct is not None:
-            self._direct.close()
+        if self._plan.saddle is not None:
+            self._plan.saddle.close()

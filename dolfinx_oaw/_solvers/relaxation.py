@@ -1,6 +1,7 @@
 """Gauss-Seidel over single dofs or patches, multiplicative across ranks too."""
 
 import copy
+from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
@@ -8,12 +9,12 @@ import numpy as np
 
 from dolfinx_oaw._linalg.kernels import CSR, compiled, row_product, streaming
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._linalg.shells import apply_ksp
 from dolfinx_oaw._linalg.subspaces import Blocks
-from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers import costs
 
-# A patch may hold part of the kernel of curl or div, which the potentials' relaxation handles.
-_PATCH_SHIFT = 1e-6
+# A patch may hold part of the kernel of curl or div, which the potentials' relaxation handles. Only
+# a patch that this makes singular is shifted: elsewhere a shift could cancel a small mass term.
+_SINGULAR_PATCH, _PATCH_SHIFT = 1e9, 1e-6
 _OMEGA = 1.15
 # Point relaxation is slow in flat cells, so their dofs get this many sweeps more.
 _EXTRA_SWEEPS = 6
@@ -34,6 +35,21 @@ def _survey(A: CSR, inverse_diagonal: np.ndarray, coupled: np.ndarray) -> None:
 
 
 @compiled
+def _invert(block: np.ndarray) -> np.ndarray:
+    """The inverse of a patch, shifted if it is singular."""
+    diagonal = np.diag(block)
+    for shift in (1e-15, _PATCH_SHIFT):
+        np.fill_diagonal(block, diagonal * (1 + shift))
+        try:
+            inverse = np.linalg.inv(block)
+        except Exception:
+            continue
+        if np.abs(np.diag(inverse) * diagonal).max() < _SINGULAR_PATCH:
+            return inverse
+    return np.zeros_like(block)
+
+
+@compiled
 def _invert_patches(
     A: CSR, starts: np.ndarray, dofs: np.ndarray, offsets: np.ndarray, out: np.ndarray, width: int
 ) -> None:
@@ -48,11 +64,9 @@ def _invert_patches(
             for k in range(pointers[i], pointers[i + 1]):
                 if position[columns[k]] >= 0:
                     block[m, position[columns[k]]] += values[k]
-        largest = np.abs(np.diag(block)).max()
-        for m, i in enumerate(members):
-            block[m, m] += _PATCH_SHIFT * largest if largest > 0 else 1.0
-            position[i] = -1
-        out[offsets[p] : offsets[p + 1]] = np.linalg.inv(block).ravel()
+        position[members] = -1
+        if len(members):
+            out[offsets[p] : offsets[p + 1]] = _invert(block).ravel()
 
 
 @streaming
@@ -158,16 +172,33 @@ class GaussSeidel:
     """
 
     def __init__(self, A: Matrix, blocks: Blocks, sweeps: int) -> None:
-        self._A, patches = A, blocks.patches
+        self._A, self._blocks, self._sweeps = A, blocks, sweeps
+        self._passes: list[_Pass] = []
+
+    @cached_property
+    def cost(self) -> costs.Cost:
+        """Of ``prepare`` and of one ``sweep``."""
+        A, patches, weak = self._A, self._blocks.patches, self._blocks.weak
+        if patches is None:
+            share = 0 if weak is None else A.rows.count(weak) / max(A.rows.total, 1)
+            return costs.product(A).used(self._sweeps + _EXTRA_SWEEPS * share)
+        sizes = np.diff(patches.indptr).astype(float)
+        sums = A.comm.allreduce(np.array([(sizes**power).sum() for power in range(4)]))
+        visits = costs.product(A).used(sums[1] / max(A.rows.total, 1))
+        sweep = visits + costs.streaming(sums[2], sums[1])
+        return sweep.used(self._sweeps) + costs.inversion(sums[0], sums[2], sums[3])
+
+    def prepare(self) -> None:
+        """Invert the diagonal or the patches, and order the work."""
+        A, patches, weak = self._A, self._blocks.patches, self._blocks.weak
         self._colours = _colour_ranks(A)
-        inverse_diagonal, coupled = (
-            np.empty(A.rows.size, A.local.dtype),
-            np.zeros(A.rows.size, bool),
-        )
+        inverse_diagonal = np.empty(A.rows.size, A.local.dtype)
+        coupled = np.zeros(A.rows.size, bool)
         _survey(A.csr, inverse_diagonal, coupled)
-        self._kernel = _sweep_points
-        self._inverses: object = (inverse_diagonal, _bandwidth(A))
-        if patches is not None:
+        self._inverses: object
+        if patches is None:
+            self._kernel, self._inverses = _sweep_points, (inverse_diagonal, _bandwidth(A))
+        else:
             sizes = np.diff(patches.indptr).astype(np.int64)
             offsets = np.concatenate([[0], np.cumsum(sizes**2)])
             layout = (patches.indptr.astype(np.int64), patches.indices.astype(np.uint32), offsets)
@@ -181,9 +212,9 @@ class GaussSeidel:
         for _ in range(2 if patches is None and coupled.any() else 0):
             neighbours = A.local[np.flatnonzero(coupled)].indices
             coupled[neighbours[neighbours < len(coupled)]] = True
-        self._passes = [_Pass(_indices(interior), _indices(coupled), sweeps)]
-        if blocks.weak is not None:
-            self._passes.append(self._passes[0].only(blocks.weak)._replace(sweeps=_EXTRA_SWEEPS))
+        self._passes = [_Pass(_indices(interior), _indices(coupled), self._sweeps)]
+        if weak is not None:
+            self._passes.append(self._passes[0].only(weak)._replace(sweeps=_EXTRA_SWEEPS))
 
     def only(self, dofs: np.ndarray) -> "GaussSeidel":
         """The pointwise relaxation of the masked dofs alone. Not collective."""
@@ -203,32 +234,3 @@ class GaussSeidel:
                 ghosts = A.halo.gather(x)
                 if turn == self._colours[A.comm.rank]:
                     self._kernel(A.csr, inverses, interface, 1, backward, b, x, ghosts)
-
-
-class PetscRelaxation:
-    """The relaxation that a user describes in PETSc's options. Collective."""
-
-    def __init__(self, A: Matrix, sweeps: int, options: Options) -> None:
-        self._A = A
-        defaults = {
-            "ksp_type": "richardson",
-            "ksp_max_it": sweeps,
-            "ksp_norm_type": "none",
-            "ksp_convergence_test": "skip",
-            "pc_type": "sor",
-        }
-        self._ksp = options.create_ksp(A.to_petsc(), defaults) if A.rows.total else None
-
-    def sweep(self, b: np.ndarray, x: np.ndarray, backward: bool) -> None:
-        """Improve x."""
-        if self._ksp is not None:
-            step = np.empty_like(x)
-            apply_ksp(self._ksp, self._A.rows, b - self._A.apply(x), step)
-            x += step
-
-
-def create_relaxation(
-    A: Matrix, blocks: Blocks, sweeps: int, options: Options
-) -> GaussSeidel | PetscRelaxation:
-    """Gauss-Seidel, unless the user has options for this relaxation."""
-    return PetscRelaxation(A, sweeps, options) if options else GaussSeidel(A, blocks, sweeps)

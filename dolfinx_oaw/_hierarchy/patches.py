@@ -1,0 +1,84 @@
+"""The sets of dofs that smoothers solve on."""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from scipy.sparse import coo_array, csr_array
+
+from dolfinx_oaw._hierarchy import elements
+from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.patterns import Descent
+from dolfinx_oaw._hierarchy.refinement import beside_other_ranks, cell_entities
+from dolfinx_oaw._linalg.subspaces import Blocks
+
+# The numbers of some patches, and local dofs that belong to them, as arrays that broadcast.
+_Members = tuple[np.ndarray, np.ndarray]
+
+
+def _collect(dofs: Dofs, members: Iterable[_Members]) -> csr_array:
+    """A row for each patch, with its owned dofs."""
+    pairs = [[side.ravel() for side in np.broadcast_arrays(*pair)] for pair in members]
+    i, j = map(np.concatenate, zip(*pairs, strict=True))
+    shape = (i.max(initial=0) + 1, dofs.num_blocks * dofs.block_size)
+    patches = coo_array((np.ones(len(i), bool), (i, j)), shape=shape).tocsr()
+    return patches[:, : dofs.partition.size]
+
+
+def _around(dofs: Dofs, centre: list[int]) -> np.ndarray:
+    """In each cell, the dofs of the entities that hold these vertices: (cell, block, component)."""
+    entities = elements.entities(dofs.element)
+    chosen = [d for _, _, vertices, own in entities if set(centre) <= set(vertices) for d in own]
+    return dofs.unroll(dofs.cells[:, chosen])
+
+
+def small_blocks(dofs: Dofs, weak: np.ndarray | None, hard: np.ndarray | None) -> Blocks:
+    """What a smoother relaxes by default, given masks of flat and very flat cells. Collective.
+
+    At lowest order that is single dofs. Otherwise it is one component of the dofs around each
+    vertex (Lagrange), edge (N1curl) or facet (Raviart-Thomas).
+    """
+    hard = None if hard is None else dofs.mask_of(hard)
+    if dofs.element.degree == 1:
+        return Blocks(None, None if weak is None else dofs.mask_of(weak), hard)
+    entities = list(elements.entities(dofs.element))
+    members = (
+        (dofs.unroll(dofs.cells[:, own].min(axis=1))[:, None], _around(dofs, centre))
+        for dim, _, centre, own in entities
+        if dim == entities[0][0]
+    )
+    return Blocks(_collect(dofs, members), None, hard)
+
+
+def wide_blocks(dofs: Dofs, descent: Descent, meshes: list[Mesh], comm: MPI.Comm) -> Blocks | None:
+    """Patches that hold the fields of low energy which small ones miss. Collective.
+
+    In 3D these are all dofs around each vertex. Vector Lagrange in 2D takes all around each vertex
+    of the level below, since a field without divergence needs that much room. A patch cannot span
+    ranks, so the dofs where ranks meet are marked as hard.
+
+    Args:
+        dofs: The dofs of a level.
+        descent: How its cells lie in those below.
+        meshes: The mesh below, and its own.
+        comm: Their ranks.
+    """
+    element, dim = dofs.element, meshes[0].topology.dim
+    is_vector_lagrange = dofs.block_size > 1 and element.degree > 1
+    if dim == 3 and (element.value_size > 1 or is_vector_lagrange):
+        vertices, seam = cell_entities(meshes[1], 0), beside_other_ranks(meshes[1], comm)
+        members = [(vertices[:, k, None, None], _around(dofs, [k])) for k in range(dim + 1)]
+    elif is_vector_lagrange:
+        vertices = cell_entities(meshes[0], 0)[descent.parents]
+        seam, members = beside_other_ranks(meshes[0], comm)[descent.parents], []
+        for _, _, corners, own in elements.entities(element):
+            support = descent.support(corners)[descent.patterns]
+            for k in range(dim + 1):
+                cells = np.flatnonzero(support >> k & 1)
+                inside = dofs.unroll(dofs.cells[cells][:, own])
+                members.append((vertices[cells, k, None, None], inside))
+    else:
+        return None
+    return Blocks(_collect(dofs, members), None, dofs.mask_of(seam) if comm.size > 1 else None)

@@ -1,0 +1,77 @@
+"""Predictions of time and memory, by which solvers are chosen.
+
+Times are seconds on one core of the machine in docs/performance.md. Only their ratios decide. They
+come from counts and never from a clock, so a run can be repeated and all ranks agree.
+"""
+
+from dataclasses import dataclass
+
+from dolfinx_oaw._linalg.halo import IS_COMPLEX
+from dolfinx_oaw._linalg.matrix import Matrix
+
+SCALAR_BYTES = 16 if IS_COMPLEX else 8
+# An operation in dense blocks; an entry read by a sparse product; the overhead of one of its rows.
+_FLOP, _ENTRY, _ROW = (1.6e-10, 2e-9, 8e-9) if IS_COMPLEX else (5e-11, 1.2e-9, 6e-9)
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What a preconditioner, or a part of one, needs. Totals over all ranks."""
+
+    setup: float = 0.0
+    use: float = 0.0
+    """The time of one application."""
+    memory: float = 0.0
+    """The bytes that its set-up takes."""
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(self.setup + other.setup, self.use + other.use, self.memory + other.memory)
+
+    def used(self, times: float) -> "Cost":
+        """The cost of a step that applies this several times."""
+        return Cost(self.setup, times * self.use, self.memory)
+
+    def total(self, uses: float) -> float:
+        """The time to set it up and apply it."""
+        return self.setup + uses * self.use
+
+
+def streaming(entries: float, rows: float) -> Cost:
+    """A pass over sparse rows."""
+    return Cost(use=_ENTRY * entries + _ROW * rows)
+
+
+def product(A: Matrix) -> Cost:
+    """A product with a vector. Collective."""
+    return streaming(A.num_entries, A.rows.total)
+
+
+def inversion(count: float, squares: float, cubes: float) -> Cost:
+    """Dense inverses of patches, from the sums of the powers of their sizes."""
+    return Cost(3e-6 * count + 2e-8 * squares + _FLOP * cubes, 0, SCALAR_BYTES * squares)
+
+
+def plain_cycle(A: Matrix, degree: int) -> Cost:
+    """An iteration of multigrid with the default smoothers, before any is built. Collective."""
+    use = 11 * product(A).use + (0 if degree == 1 else 4e-7 * A.rows.total)
+    return Cost(3 * use, use)
+
+
+def ordering(A: Matrix, dissection: bool) -> float:
+    """The time of MUMPS's analysis, with nested dissection or minimum fill. Collective."""
+    return (4.5e-6 if dissection else 4e-7) * A.rows.total + 5e-8 * A.num_entries
+
+
+def factorisation(A: Matrix, flops: float, entries: float, dissection: bool) -> Cost:
+    """A sparse factorisation, given its operations and the size of its factors. Collective."""
+    seconds = ordering(A, dissection) + _FLOP * flops + 2.2e-9 * SCALAR_BYTES * entries
+    # MUMPS's workspace; and the copies of the matrix that PETSc and MUMPS hold.
+    memory = 1.5 * SCALAR_BYTES * entries + 3 * (SCALAR_BYTES + 4) * A.num_entries
+    return Cost(seconds, 3.5 * _ENTRY * entries, memory)
+
+
+def typical_fill(size: int, dimension: int) -> tuple[float, float]:
+    """The operations and entries of an LDLᵀ factorisation; in 3D, of a slender domain."""
+    if dimension == 2:
+        return 10 * size**1.5, 6 * size**1.15
+    return 1.5 * size**2, 5 * size ** (4 / 3)

@@ -1,0 +1,114 @@
+"""Singular problems with a consistent source, and their solution of least L² norm.
+
+S is a tiny multiple of the mass matrix where A has none, so that A + S is regular and multigrid
+sees an ordinary problem of low frequency. Its effect is then removed by
+
+    x = s₀ + s₁ + …,     (A + S) s₀ = b,     (A + S) sₙ₊₁ = S sₙ.
+
+The terms fall by the ratio of S to A, except in the kernel of A, where they stay the same. There
+they are the response to the inconsistent part of b, which is S sₙ, and they are taken out again.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_oaw._linalg.matrix import Matrix, diagonal_entries
+from dolfinx_oaw._linalg.subspaces import Grids
+from dolfinx_oaw._solvers import survey
+from dolfinx_oaw._solvers.accuracy import Goal, LinearMap, StoppingTest
+from dolfinx_oaw._solvers.direct import SINGULAR, SingularError
+from dolfinx_oaw._solvers.multigrid import Coarsened
+from dolfinx_oaw._solvers.supervisor import Convergence
+
+_NOTE = "The problem is singular: this is its solution of least L² norm."
+_INCONSISTENT = (
+    "The problem is singular, and its source is inconsistent: {share} has no solution. Look for a "
+    "missing boundary condition or mass term. Where σ and the frequency are zero, a current must "
+    "have no divergence on the mesh: write it as ∫ T · curl v. With a PETSc null space, remove "
+    "that from the right-hand side."
+)
+_OR = "A lossless cavity at resonance has the same effect."
+_MOST_TERMS = 30
+
+
+class Gauge:
+    """The shift that makes a singular matrix regular. Collective.
+
+    Args:
+        grids: The spaces.
+        A: The finest matrix.
+        rows: A mask of its rows that covers the kernel.
+
+    Attributes:
+        regular: A + S on the finest level.
+    """
+
+    def __init__(self, grids: Grids, A: Matrix, rows: np.ndarray) -> None:
+        M, self._coupling = grids.mass()
+        ratios = (A.row_sizes / M.row_sizes)[rows & (A.row_sizes > 0)]
+        least = A.comm.allreduce(ratios.min(initial=np.inf), op=MPI.MIN)
+        most = A.comm.allreduce(ratios.max(initial=0), op=MPI.MAX)
+        if not most:
+            raise SingularError(SINGULAR)
+        # S must stand clear of A's round-off in the stiffest cells, and of its smallest eigenvalue.
+        # Where one weight cannot do both, a diagonal makes up the first.
+        weight = np.clip(1e-10 * most, 1e-8 * least, 1e-5 * least)
+        floor = rows * np.maximum(1e-11 * A.row_sizes - weight * M.row_sizes, 0)
+        phase = survey.main_phase(A)
+        self._weights = phase * weight * rows
+        near = rows | A.touched_by(rows)
+        inside = np.repeat(near, np.diff(M.local.indptr)) & M.halo.extend(near)[M.local.indices]
+        shift = M.with_values((phase * weight * inside * M.local.data).astype(A.local.dtype))
+        shift = shift.plus(diagonal_entries(A.rows, (phase * floor).astype(A.local.dtype)))
+        self._shift = Coarsened(grids, shift)
+        self.regular = A.plus(shift.entries())
+
+    def offset(self, data: np.ndarray) -> np.ndarray:
+        """S's image of the values of the fixed dofs, which count in the norm too."""
+        return self._weights * self._coupling.apply(data)
+
+    def solve(
+        self,
+        j: int,
+        A: Matrix,
+        solve: Callable[[np.ndarray, np.ndarray, Goal], Convergence],
+        b: np.ndarray,
+        x: np.ndarray,
+        rtol: float,
+        offset: np.ndarray,
+    ) -> Convergence:
+        """Solve A x = b on level j from the guess x, given a solver for A + S there."""
+        S, norm = self._shift(j), A.rows.norm
+        test = StoppingTest(LinearMap.of(A), b, Goal(), rtol)
+        if test.is_trivial:
+            x.fill(0)
+            return Convergence()
+        # The round-off in the kernel is large, and leaves with the last term.
+        goal = Goal(rtol / 4, b, worst=0.1)
+        try:
+            total = solve(b - offset, x, goal)
+        except SingularError:
+            raise SingularError(f"{_INCONSISTENT.format(share='a part')} {_OR}") from None
+        term, source, r = x.copy(), S.apply(x) + offset, np.empty_like(x)
+        for count in range(2, _MOST_TERMS):
+            previous, term = term, term.copy() if count > 2 else np.zeros_like(x)
+            total += solve(source, term, replace(goal, size=norm(x)))
+            x += term
+            source, drift = S.apply(term), norm(term - previous)
+            error = min(drift, norm(term)) / norm(x)
+            if error <= 10 * rtol or drift <= 1e-3 * norm(term):
+                break
+        if drift < norm(term):
+            x -= count * term
+        defect = test.measure(x, r)
+        if test.miss(defect) > 1 and test.round_offs(defect, x) > 100:
+            share = test.relative(defect).residual
+            raise SingularError(_INCONSISTENT.format(share=f"a share of {share:.0e}"))
+        residual = test.relative(defect).residual
+        return Convergence(
+            total.iterations, residual, min(error, total.error), (_NOTE, *total.notes)
+        )

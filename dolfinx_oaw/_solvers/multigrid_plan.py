@@ -1,0 +1,179 @@
+"""The alternatives of multigrid on one level, and what makes it stall."""
+
+from functools import partial
+
+import numpy as np
+
+from dolfinx_oaw._linalg.shells import Action
+from dolfinx_oaw._solvers import costs, memory, survey
+from dolfinx_oaw._solvers.direct import SINGULAR
+from dolfinx_oaw._solvers.multigrid import Multigrid
+from dolfinx_oaw._solvers.plans import Plan, Remedy
+
+# The iterations of multigrid at its best, and those expected after a remedy. The second is on the
+# high side, since such a remedy can fail where a direct solve cannot.
+_BEST, _REMEDIED = 7, 16
+_UNSURE = 1.3
+# With fewer dofs a wavelength than this, a level is too coarse for the direct solve.
+_RESOLVED = 7
+
+_CAUSES = {
+    "wave": (
+        "the mesh below is too coarse for multigrid",
+        "The mesh of level {base} is too coarse for the wave, with too few cells a wavelength. "
+        "Start from a mesh of about ten, or set the option mg_coarse_level to a finer level.",
+    ),
+    "layer": (
+        "multigrid stalls in a PML",
+        "The form has a PML, or a medium whose stiffness is complex or negative. Make the layer "
+        "thinner, or give its stretch a real part, as in 3 − 3j in place of 1 − 5j.",
+    ),
+    "flat": (
+        "multigrid stalls in flat cells",
+        "The mesh has many flat cells. Mesh it with better shapes, or model thin metal as a sheet.",
+    ),
+    "other": (
+        "multigrid stalls on these coefficients",
+        "No PML, flat cells or unresolved wave were found. Look for coefficients that level {base} "
+        "does not resolve, strong anisotropy, a nearly incompressible material, or a singular "
+        "problem. A finer mg_coarse_level may help.",
+    ),
+}
+
+
+def _causes(multigrid: Multigrid, base: int, j: int) -> list[str]:
+    """Of a stall of the cycle between two levels, with the likeliest first."""
+    grids, A, layer = multigrid.grids, multigrid.matrix(j), multigrid.layer(j)
+    # A coarse level would saturate the measure, so it is taken on the fine one and scaled.
+    ratio = (multigrid.matrix(base).rows.total / A.rows.total) ** (1 / grids.dimension)
+    resolution = survey.dofs_per_wavelength(grids, j, A, multigrid.phase, layer)
+    blocks = grids.subspaces(j).dofs
+    present = {
+        "wave": resolution < np.inf and resolution * ratio < _RESOLVED,
+        "layer": layer is not None,
+        "flat": blocks.hard is not None or blocks.weak is not None,
+    }
+    return [cause for cause, found in present.items() if found] or ["other"]
+
+
+def advice(multigrid: Multigrid, base: int, j: int) -> str:
+    """Why the cycle between two levels stalls, and the cure. Collective."""
+    return " ".join(_CAUSES[cause][1].format(base=base) for cause in _causes(multigrid, base, j))
+
+
+class MultigridPlan(Plan):
+    """A V-cycle on level j, which can take stronger smoothers or move its direct solve."""
+
+    def __init__(self, multigrid: Multigrid, j: int) -> None:
+        super().__init__(f"level {j}")
+        self.estimates_error = True
+        self._multigrid, self._j = multigrid, j
+        self._A = multigrid.matrix(j)
+        self._unfit = False
+
+    @property
+    def _levels(self) -> range:
+        """Those that are smoothed."""
+        return range(self._multigrid.base + 1, self._j + 1)
+
+    def preconditioner(self) -> Action:
+        return self._multigrid.preconditioner(self._j)
+
+    def method(self) -> str:
+        multigrid = self._multigrid
+        if not multigrid.may_use_cocg:
+            return "gmres"
+        if not self._levels:
+            return "gmres" if multigrid.options.scope("mg_coarse_") else "refinement"
+        # A small level stands in for the symmetry of all. If it misleads, GMRES is a remedy.
+        return "cocg" if multigrid.matrix(self._levels[0]).is_symmetric else "gmres"
+
+    def is_ill_conditioned(self) -> bool:
+        return self._multigrid.direct(min(self._multigrid.base, self._j)).condition > 1e7
+
+    def iteration_seconds(self) -> float:
+        return self._cycle(min(self._multigrid.base, self._j)).use
+
+    def _cycle(self, base: int) -> costs.Cost:
+        """With the present smoothers and the direct solve on this level."""
+        multigrid = self._multigrid
+        sweeps = sum(multigrid.smoother(i).cost().use for i in range(base + 1, self._j + 1))
+        return multigrid.direct(base).cost + costs.Cost(use=sweeps) + costs.product(self._A)
+
+    def shortcut(self, saving: float) -> Remedy | None:
+        multigrid, j = self._multigrid, self._j
+        tuned = multigrid.has_users_smoother or "mg_sweeps" in multigrid.options
+        if not self._levels or multigrid.is_pinned or tuned or multigrid.has_smoother(j):
+            return None
+        budget = costs.plain_cycle(self._A, multigrid.grids.degree).total(_BEST) - saving
+        if multigrid.direct(j).estimate.total(1) > budget:
+            return None
+        remedy = self._move(j, "that is cheaper than multigrid")
+        return remedy if remedy and remedy.seconds < budget else None
+
+    def remedies(self, may_move: bool) -> list[Remedy]:
+        multigrid, found = self._multigrid, []
+        method = self.method()
+        # COCG needs symmetry, and a source such as a circular polarisation can break it down.
+        if method != "gmres":
+            seconds = np.finfo(float).max if self._A.is_symmetric and self._levels else 0.0
+            found.append(Remedy(seconds, partial(setattr, multigrid, "may_use_cocg", False)))
+        if not self._levels:
+            return found
+        cause = _causes(multigrid, multigrid.base, self._j)[0]
+        stronger = None if cause == "wave" else self._strengthen()
+        moves = []
+        if may_move and not multigrid.is_pinned:
+            # A finer direct solve below does nothing for a smoother that fails.
+            is_smoothers = cause in ("layer", "flat")
+            bases = {self._j} if is_smoothers else {self._levels[0], self._j}
+            moves = [self._move(base, _CAUSES[cause][0]) for base in sorted(bases)]
+        return found + [remedy for remedy in (stronger, *moves) if remedy is not None]
+
+    def _move(self, base: int, reason: str) -> Remedy | None:
+        multigrid = self._multigrid
+        cost = multigrid.direct(base).cost
+        if not memory.fits(self._A.comm, cost.memory):
+            self._unfit = True
+            return None
+        seconds = cost.total(1) if base == self._j else _UNSURE * self._cycle(base).total(_REMEDIED)
+        return Remedy(seconds, partial(multigrid.move, base, reason))
+
+    def _strengthen(self) -> Remedy | None:
+        multigrid = self._multigrid
+        if multigrid.is_strong:
+            return None
+        strong = {i: multigrid.recipe(i).strong() for i in self._levels}
+        if all(set(new.notes) <= set(multigrid.smoother(i).notes) for i, new in strong.items()):
+            return None
+        cost = sum((each.cost() for each in strong.values()), multigrid.direct(multigrid.base).cost)
+        if not memory.fits(self._A.comm, cost.memory):
+            self._unfit = True
+            return None
+        return Remedy(_UNSURE * cost.total(_REMEDIED), partial(multigrid.strengthen, strong))
+
+    def avoid_singularity(self) -> bool:
+        multigrid = self._multigrid
+        if multigrid.is_pinned or not self._levels or multigrid.base > 0:
+            return False
+        multigrid.base, multigrid.reasons[1] = 1, "the level below resonates"
+        return True
+
+    def notes(self) -> tuple[str, ...]:
+        multigrid = self._multigrid
+        base, notes = min(multigrid.base, self._j), []
+        if reason := multigrid.reasons.get(base):
+            notes.append(f"Level {base} was solved directly: {reason}.")
+        notes += [note for i in self._levels for note in multigrid.smoother(i).notes]
+        return tuple(dict.fromkeys(notes))
+
+    def diagnosis(self) -> str:
+        if not self._levels:
+            return SINGULAR
+        base = self._multigrid.base
+        text = f"Multigrid stalls with its direct solve on level {base}. "
+        text += advice(self._multigrid, base, self._j)
+        if self._unfit:
+            free = memory.free_memory(self._A.comm) / 1e9
+            text += f" A larger direct solve does not fit in the {free:.2g} GB of free memory."
+        return text

@@ -1,0 +1,347 @@
+"""The one place that decides whether a solve stops, goes on, changes its means or gives up."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_oaw._linalg.shells import Action
+from dolfinx_oaw._solvers import progress
+from dolfinx_oaw._solvers.accuracy import (
+    DEFAULT_RTOL,
+    EPSILON,
+    Defect,
+    Goal,
+    LinearMap,
+    StoppingTest,
+)
+from dolfinx_oaw._solvers.direct import SINGULAR, SingularError
+from dolfinx_oaw._solvers.krylov import Krylov
+from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers.plans import Plan, Remedy
+
+_REASONS = PETSc.KSP.ConvergedReason
+# A rate is judged after this many iterations, and is slow if it promises more than that many.
+_TRIAL, _SLOW = 6, 30
+# Convergence often speeds up, so a remedy waits until this share of its price has been spent.
+_WAIT = 0.12
+# The seconds that a direct solve must save to replace an iteration which has not been tried.
+_WORTHWHILE = 0.1
+_NOTICEABLE = 1e-5
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How a solve went."""
+
+    iterations: int = 0
+    residual: float = 0.0
+    """The true relative residual."""
+    error: float = 0.0
+    """An estimate of the relative error."""
+    notes: tuple[str, ...] = ()
+    """What the solver did that is out of the ordinary."""
+    limited: bool = False
+    """Whether round-off kept it from the tolerance."""
+
+    def __add__(self, other: "Convergence") -> "Convergence":
+        return Convergence(
+            self.iterations + other.iterations,
+            max(self.residual, other.residual),
+            max(self.error, other.error),
+            tuple(dict.fromkeys(self.notes + other.notes)),
+            self.limited or other.limited,
+        )
+
+    def warn_if_inaccurate(self, stacklevel: int) -> None:
+        """Say so if round-off has left an error that a user could notice. Not collective."""
+        if self.limited and self.error > _NOTICEABLE:
+            warnings.warn(
+                f"The problem is nearly singular, and round-off leaves an error of about "
+                f"{self.error:.0e} in any solver. Look for a very low frequency, a huge contrast "
+                "or a resonance.",
+                stacklevel=stacklevel + 1,
+            )
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The user's tolerances."""
+
+    rtol: float = DEFAULT_RTOL
+    atol: float = 0.0
+    iterations: int | None = None
+    may_move: bool = True
+    """Whether a direct solve may take over work from the iteration."""
+
+    @classmethod
+    def of(cls, options: Options) -> "Limits":
+        """With a limit of the user's own, the direct solve stays where it is."""
+        rtol = options.number("ksp_rtol", DEFAULT_RTOL, 0, 1)
+        atol = options.number("ksp_atol", 0.0, 0, np.inf)
+        if "ksp_max_it" in options:
+            return cls(rtol, atol, int(options.number("ksp_max_it", 0, 0, 2**31)), False)
+        return cls(rtol, atol, 10_000, False) if "pc_type" in options else cls(rtol, atol)
+
+
+class Course:
+    """Watches the iterations of one solve, whoever runs them. Collective.
+
+    Attributes:
+        iterations: All so far.
+        remedy: What should be changed before the next.
+        is_over: Whether the solve has no prospect, or has reached the user's limit.
+        monitor: Is told the number and the residual's norm of each iteration.
+    """
+
+    def __init__(self, plan: Plan, limits: Limits) -> None:
+        self.plan, self.limits = plan, limits
+        self.iterations = 0
+        self.remedy: Remedy | None = None
+        self.is_over = limits.iterations == 0
+        self.monitor: Callable[[int, float], object] | None = None
+        self._spent = 0
+        self._misses: list[float] = []
+        self._remedies: list[Remedy] | None = None
+
+    def take_over(self, iterations: int) -> None:
+        """Count so many iterations in all, of which another solver may have shown only some."""
+        self.iterations = iterations
+        if self.limits.iterations is not None and iterations >= self.limits.iterations:
+            self.is_over, self.remedy = True, None
+
+    def restart(self, changed: bool) -> None:
+        """Forget the rate so far; with other means, also the iterations that they may take."""
+        self._misses = []
+        if changed:
+            self._spent, self._remedies, self.remedy = 0, None, None
+
+    def observe(self, miss: float) -> int:
+        """Count an iteration that misses the tolerance by a factor. A reason to stop, or 0."""
+        self.iterations += 1
+        self._spent += 1
+        self._misses.append(min([miss, *self._misses[-1:]]))
+        progress.step(
+            f"{self.plan.name}: iteration {self.iterations}, {miss:.0e} times the tolerance"
+        )
+        limit, spent = self.limits.iterations, self._spent
+        self.is_over = limit is not None and self.iterations >= limit
+        if miss <= 1:
+            return _REASONS.CONVERGED_RTOL
+        if not np.isfinite(miss):
+            return _REASONS.DIVERGED_NANORINF
+        remaining = self._remaining()
+        if not self.is_over and spent >= _TRIAL and spent + remaining > _SLOW:
+            patience = self.plan.patience if limit is None else np.inf
+            hopeless = spent >= patience or (spent >= patience / 10 and remaining > 3 * patience)
+            seconds = self.plan.iteration_seconds()
+            self.remedy = self.cheapest(remaining * seconds)
+            if self.remedy is None and hopeless:
+                self.remedy = self.cheapest()
+                self.is_over = self.remedy is None
+            elif self.remedy and spent < patience and spent * seconds < _WAIT * self.remedy.seconds:
+                self.remedy = None
+        return _REASONS.DIVERGED_MAX_IT if self.is_over or self.remedy else 0
+
+    def _remaining(self) -> float:
+        """The iterations still needed, at the rate of the later half of those so far."""
+        misses, span = self._misses, len(self._misses) // 2
+        if span < _TRIAL // 2:
+            return 0.0
+        with np.errstate(all="ignore"):
+            return float(span * np.log(misses[-1]) / np.log(misses[-1 - span] / misses[-1]))
+
+    def cheapest(self, budget: float = np.inf) -> Remedy | None:
+        """The best remedy that costs less than so many seconds."""
+        if self._remedies is None:
+            self._remedies = self.plan.remedies(self.limits.may_move)
+        affordable = (remedy for remedy in self._remedies if remedy.seconds < budget)
+        return min(affordable, key=lambda remedy: remedy.seconds, default=None)
+
+
+class Supervisor:
+    """Solves A x = b to the stopping test by the cheapest means of a plan, or raises. Collective.
+
+    Args:
+        A: The operator.
+        plan: The preconditioner and its alternatives; unused if the user sets ``pc_type``.
+        options: The user's options for this solver.
+        defaults: Options of the Krylov method that hold unless the user gives their own.
+    """
+
+    def __init__(
+        self,
+        A: LinearMap,
+        plan: Plan,
+        options: Options,
+        defaults: Mapping[str, object] | None = None,
+    ) -> None:
+        self._A = A
+        self._is_users = "pc_type" in options
+        self.plan = Plan(plan.name) if self._is_users else plan
+        self._options = options
+        self._defaults = defaults or {}
+        self._limits = Limits.of(options)
+        self._krylov: Krylov | None = None
+        self._preconditioner: Action | None = None
+
+    def begin(self, limits: Limits | None = None) -> Course:
+        """The course of a new solve."""
+        return Course(self.plan, limits or self._limits)
+
+    def preconditioner(self, limits: Limits | None = None) -> Action:
+        """The plan's preconditioner, or a direct solve if that is plainly cheaper."""
+        if self._preconditioner is not None:
+            return self._preconditioner
+        plan, may_move = self.plan, (limits or self._limits).may_move
+        if may_move and (shortcut := plan.shortcut(_WORTHWHILE)) is not None:
+            self._attempt(shortcut)
+        while True:
+            try:
+                self._preconditioner = plan.preconditioner()
+                return self._preconditioner
+            except SingularError:
+                # A part can be singular where the whole is not, such as a coarse level.
+                if not plan.avoid_singularity():
+                    raise
+
+    def _attempt(self, remedy: Remedy) -> None:
+        """A remedy that turns out not to fit leaves all as it was, and is not offered again."""
+        self._krylov = self._preconditioner = None
+        try:
+            remedy.apply()
+        except MemoryError:
+            return
+
+    def solve(
+        self, b: np.ndarray, x: np.ndarray, goal: Goal | None = None, course: Course | None = None
+    ) -> Convergence:
+        """Improve the guess x until it passes the stopping test.
+
+        Args:
+            b: The right-hand side.
+            x: The initial guess and the result.
+            goal: What the caller asks beyond the user's options.
+            course: That of the iterations which gave the guess, if another solver has begun.
+        """
+        goal, course = goal or Goal(), course or self.begin()
+        test = StoppingTest(self._A, b, goal, course.limits.rtol, course.limits.atol)
+        if test.is_trivial:
+            x.fill(0)
+            return Convergence()
+        r = np.empty_like(x)
+        with np.errstate(all="ignore"):
+            defect = test.measure(x, r)
+            if course.iterations and not defect.scaled < 1e3 * test.norms(b).scaled:
+                x.fill(0)
+                defect = test.measure(x, r)
+            defect, passes = self._judge(test, defect, None, np.inf, x, r, course)
+            while not passes:
+                if course.remedy is not None:
+                    self._attempt(course.remedy)
+                elif course.is_over:
+                    raise RuntimeError(self._failure(test, defect, course))
+                course.restart(changed=course.remedy is not None)
+                defect, passes = self._improve(test, defect, x, r, course)
+        shares, limited = test.relative(defect), test.miss(defect) > 1
+        if limited and not max(shares.error, shares.scaled / 10) <= goal.worst:
+            raise SingularError(
+                f"The solver {self._options.prefix!r} did not converge: round-off leaves a true "
+                f"relative residual of {shares.residual:.1e}. {SINGULAR}"
+            )
+        notes = self.plan.notes()
+        return Convergence(course.iterations, shares.residual, shares.error, notes, limited)
+
+    def _improve(
+        self, test: StoppingTest, start: Defect, x: np.ndarray, r: np.ndarray, course: Course
+    ) -> tuple[Defect, bool]:
+        """One run of the Krylov method. The new norms, and whether they pass."""
+        if self._krylov is None:
+            preconditioner = None if self._is_users else self.preconditioner(course.limits)
+            method = self.plan.method()
+            self._krylov = Krylov(self._A, preconditioner, self._options, method, self._defaults)
+        # Where round-off is in reach, there is no use in aiming far below it.
+        before, last = test.miss(start), start
+        excess = test.round_offs(start, x) if course.iterations else np.inf
+        allowance = max(1.0, before / max(30 * excess, 30))
+
+        def verdict(defect: Defect) -> int:
+            nonlocal last
+            last = replace(defect, size=max(defect.size, start.size))
+            reason = course.observe(test.miss(last) / allowance)
+            if course.monitor is not None:
+                course.monitor(course.iterations, defect.residual)
+            return reason
+
+        step = self._krylov.solve(r, test.weights, start, verdict)
+        if not np.isfinite(self._A.rows.norm(step)):
+            step.fill(0)
+        x += step
+        defect = test.measure(x, r)
+        if not defect.scaled <= 1e3 * start.scaled and test.round_offs(defect, x) > 100:
+            x -= step
+            defect, last = test.measure(x, r), start
+        tracked = last if self._krylov.tracks_error and last is not start else None
+        defect, passes = self._judge(test, defect, tracked, before, x, r, course)
+        if not (passes or course.remedy or course.is_over or test.miss(defect) < 0.9 * before):
+            course.remedy = course.cheapest() if test.rtol >= EPSILON else None
+            course.is_over = course.remedy is None
+        return defect, passes
+
+    def _judge(
+        self,
+        test: StoppingTest,
+        defect: Defect,
+        tracked: Defect | None,
+        before: float,
+        x: np.ndarray,
+        r: np.ndarray,
+        course: Course,
+    ) -> tuple[Defect, bool]:
+        """A true residual's norms with the error, and whether they pass or are round-off.
+
+        Args:
+            test: The stopping test.
+            defect: The norms of the true residual r.
+            tracked: The norms that the Krylov method believes x to have, if it tracks the error.
+            before: By how much the last approximation missed.
+            x: The approximation.
+            r: Its residual.
+            course: The course of the solve.
+        """
+        misses = test.miss(defect) > 1
+        excess = test.round_offs(defect, x) if misses and defect.size else np.inf
+        if misses and excess > 100:
+            return defect, False
+        settled = tracked is not None and test.miss(tracked) <= 1
+        if tracked and settled and not misses and not self.plan.is_ill_conditioned():
+            defect = replace(defect, error=tracked.error)
+        elif self.plan.estimates_error:
+            z = np.empty_like(r)
+            self.preconditioner(course.limits)(r, z)
+            defect = replace(defect, error=self._A.rows.norm(z))
+        miss = test.miss(defect)
+        if miss <= 1:
+            return defect, True
+        excess = excess if misses else test.round_offs(defect, x)
+        return defect, (excess <= 4 and settled) or (excess <= 100 and miss > 0.3 * before)
+
+    def _failure(self, test: StoppingTest, defect: Defect, course: Course) -> str:
+        shares = test.relative(defect)
+        reached = f"the true relative residual is {shares.residual:.1e}"
+        if shares.residual <= test.rtol:
+            reached += f" but the error about {max(shares.error, shares.scaled):.1e}"
+        advice = self.plan.diagnosis()
+        if test.rtol < EPSILON:
+            advice = "No solver reaches a tolerance below round-off: raise ksp_rtol."
+        elif self._is_users:
+            advice = "Check that the problem is not singular, and ksp_max_it, ksp_rtol and pc_type."
+        elif course.iterations == course.limits.iterations:
+            advice = f"Raise or remove ksp_max_it. If that limit is ample: {advice}"
+        return (
+            f"The solver {self._options.prefix!r} did not converge on {self._A.rows.total:,} dofs: "
+            f"after {course.iterations} iterations {reached}, and {test.rtol:.1e} is needed. "
+            f"{advice}"
+        )

@@ -1,0 +1,93 @@
+"""What a matrix says of its problem: where it has no mass, a PML, or too few dofs a wavelength.
+
+The mass term is all that is left of the operator on the kernel of its derivative: gradients for
+N1curl, curls for Raviart-Thomas and constants for Lagrange. Everything here is collective.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.subspaces import Grids
+
+# Assembly leaves up to 2e-15 of a row on the kernel, and (k h)² = 1e-10 at least 5e-14.
+NO_MASS = 8e-15
+# The phase of the stiffness that marks a PML, and that which its strongest part must exceed.
+_LAYER_PHASE, _STRONG_PHASE = np.radians(8), np.radians(40)
+
+
+def mass_shares(grids: Grids, j: int, A: Matrix, rows: np.ndarray) -> np.ndarray:
+    """For the masked rows, the size of the mass term over that of the whole row."""
+    D = grids.derivative(j)
+    if D is None:
+        mass = np.sum([np.abs(A.apply(one)) for one in grids.constants(j)], axis=0)
+        return _ratio(mass, A.row_sizes)[rows]
+    part = A.submatrix(rows, np.ones_like(rows))
+    return _ratio(part.product(D).row_sizes, part.apply_absolute(D.row_sizes))
+
+
+def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return np.divide(part, whole, out=np.ones_like(whole), where=whole > 0)
+
+
+def massless(grids: Grids, A: Matrix, limit: float = NO_MASS) -> np.ndarray | None:
+    """The finest rows with a mass term below this share, if they can make the matrix singular."""
+    j, everywhere = grids.finest, np.ones(A.rows.size, bool)
+    D = grids.derivative(j)
+    if D is None:
+        # One row with a mass term or a Dirichlet condition ties down a whole component.
+        images = (np.abs(A.apply(one)) for one in grids.constants(j) if A.rows.count(one))
+        free = any(A.rows.count(image > limit * A.row_sizes) == 0 for image in images)
+        return everywhere if free else None
+    # One random potential clears most rows at a fraction of the cost.
+    image = np.abs(A.apply(D.apply(D.columns.random())))
+    rows = image <= 30 * limit * A.row_sizes
+    if A.rows.count(rows):
+        rows[rows] = mass_shares(grids, j, A, rows) <= limit
+    # Symmetry can cancel the mass term in a single row, but not in all those of a potential.
+    return rows if A.rows.count(rows) and D.columns.count(~D.touched_by(~rows)) else None
+
+
+def main_phase(A: Matrix) -> complex:
+    """The phase of the stiffness: 1, unless the whole form has been multiplied by another."""
+    diagonal = A.local.diagonal()[:: 1 + A.rows.total // 100_000]
+    bins = np.rint(np.angle(diagonal, deg=True) / 5).astype(int) % 72
+    counts = A.comm.allreduce(np.bincount(bins, minlength=72))
+    if counts[0] >= 0.02 * counts.sum():
+        return 1.0
+    commonest = diagonal[bins == np.argmax(counts)]
+    mean = A.comm.allreduce(np.sum(np.sign(commonest)))
+    return mean / abs(mean)
+
+
+def layer(grids: Grids, j: int, A: Matrix, main: complex) -> np.ndarray | None:
+    """The dofs in and beside a PML, or any medium whose stiffness has another phase or sign."""
+    diagonal = A.local.diagonal() / main
+    if A.rows.count(np.abs(diagonal.imag) > np.tan(_STRONG_PHASE) * diagonal.real) == 0:
+        return None
+    phase = np.abs(np.angle(diagonal))
+    rows = phase > _LAYER_PHASE
+    # Loss, ports and coarse cells turn the diagonal too, but by their mass term.
+    rows[rows] = np.minimum(phase[rows], 1) > 8 * mass_shares(grids, j, A, rows)
+    if A.rows.count(rows & (phase > _STRONG_PHASE)) == 0:
+        return None
+    return rows | A.touched_by(rows)
+
+
+def dofs_per_wavelength(
+    grids: Grids, j: int, A: Matrix, main: complex, ignored: np.ndarray | None
+) -> float:
+    """About how finely the worst part of a level resolves the wave; infinite with no wave."""
+    D = grids.derivative(j)
+    ignored = np.zeros(A.rows.size, bool) if ignored is None else ignored
+    if D is None:
+        mass, whole = A.apply(np.sum(grids.constants(j), axis=0)), A.row_sizes
+    else:
+        mass = A.galerkin(D).local.diagonal()
+        whole = A.absolute().galerkin(D.absolute()).local.diagonal()
+        ignored = D.touched_by(ignored)
+    shares = _ratio(-(mass / main).real, whole)[~ignored & (whole > 0)]
+    # At any degree p, the share is about (k h / p)² / 10.
+    share = A.comm.allreduce(shares.max(initial=0), op=MPI.MAX)
+    return 2 * np.pi / np.sqrt(10 * share) if share > 0 else np.inf

@@ -1,0 +1,167 @@
+"""A finest matrix, singular or not, and the solves on all its levels."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.shells import Action
+from dolfinx_oaw._linalg.subspaces import Grids
+from dolfinx_oaw._solvers import survey
+from dolfinx_oaw._solvers.accuracy import Goal, LinearMap
+from dolfinx_oaw._solvers.direct import Direct, SingularError
+from dolfinx_oaw._solvers.gauge import Gauge
+from dolfinx_oaw._solvers.multigrid import Coarsened, Multigrid
+from dolfinx_oaw._solvers.multigrid_plan import MultigridPlan
+from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers.plans import Plan
+from dolfinx_oaw._solvers.supervisor import Convergence, Course, Limits, Supervisor
+
+# A mass term below this share of its row counts as none, once the problem has proved singular.
+_LITTLE_MASS = 1e-11
+_Solve = Callable[[np.ndarray, np.ndarray, Goal], Convergence]
+
+
+class System:
+    """Solves A_j x = b, where A_j = Pᵀ A_{j+1} P. All methods are collective.
+
+    Args:
+        grids: The spaces.
+        A: The finest matrix.
+        options: The user's options.
+        has_kernel: Whether the user says that the matrix is singular.
+
+    Attributes:
+        matrix: Gives A_j.
+        multigrid: That of A, or of A + S if it is singular.
+        gauge: S, if it is.
+    """
+
+    def __init__(self, grids: Grids, A: Matrix, options: Options, has_kernel: bool = False) -> None:
+        self._grids, self._options = grids, options
+        self._supervisor: tuple[int, Supervisor] | None = None
+        self._calibrated = False
+        self.multigrid = Multigrid(grids, A, options)
+        self.matrix: Coarsened = self.multigrid.matrix
+        self.gauge: Gauge | None = None
+        self._regularise(np.ones(A.rows.size, bool) if has_kernel else survey.massless(grids, A))
+
+    def _regularise(self, rows: np.ndarray | None) -> bool:
+        if rows is not None:
+            self.gauge = Gauge(self._grids, self.matrix(self._grids.finest), rows)
+            self.multigrid = Multigrid(self._grids, self.gauge.regular, self._options)
+            self._supervisor = None
+        return rows is not None
+
+    def _regularise_late(self) -> bool:
+        """After a solve has met a singularity, which a mass term near round-off can cause."""
+        A = self.matrix(self._grids.finest)
+        return not self.gauge and self._regularise(survey.massless(self._grids, A, _LITTLE_MASS))
+
+    def supervisor(self, j: int) -> Supervisor:
+        """That of multigrid on level j. Only the last is kept, with its Krylov vectors."""
+        if self._supervisor is None or self._supervisor[0] != j:
+            A, plan = LinearMap.of(self.multigrid.matrix(j)), MultigridPlan(self.multigrid, j)
+            self._supervisor = (j, Supervisor(A, plan, self._options))
+        return self._supervisor[1]
+
+    def solve(
+        self,
+        j: int,
+        b: np.ndarray,
+        x: np.ndarray,
+        rtol: float = 1.0,
+        data: np.ndarray | None = None,
+        course: Course | None = None,
+    ) -> Convergence:
+        """Improve the guess x to a solution on level j by multigrid, or raise.
+
+        Args:
+            j: The level.
+            b: The right-hand side.
+            x: The initial guess and the result.
+            rtol: A tolerance that replaces the user's if it is tighter.
+            data: The values of the finest level's fixed dofs, unless they are zero.
+            course: That of the iterations which gave the guess, with their limits.
+        """
+
+        def solve(b: np.ndarray, x: np.ndarray, goal: Goal) -> Convergence:
+            supervisor = self.supervisor(j)
+            if course is None or self.gauge is None:
+                return supervisor.solve(b, x, goal, course)
+            part = supervisor.begin(course.limits)
+            part.iterations, part.monitor = course.iterations, course.monitor
+            result = supervisor.solve(b, x, goal, part)
+            taken, course.iterations = part.iterations - course.iterations, part.iterations
+            return replace(result, iterations=taken)
+
+        limits = Limits.of(self._options) if course is None else course.limits
+        return self._gauged(j, solve, b, x, min(rtol, limits.rtol), data)
+
+    def cycle(self, limits: Limits) -> Action:
+        """The preconditioner of the finest level."""
+        while True:
+            try:
+                return self.supervisor(self._grids.finest).preconditioner(limits)
+            except SingularError:
+                if not self._regularise_late():
+                    raise
+
+    def solve_directly(self, b: np.ndarray, x: np.ndarray, data: np.ndarray | None) -> Convergence:
+        """Solve on the finest level by a factorisation that is not kept."""
+        j, made = self._grids.finest, {}
+
+        def solve(b: np.ndarray, x: np.ndarray, goal: Goal) -> Convergence:
+            if (A := self.multigrid.matrix(j)) not in made:
+                direct = Direct(A, self._options.scope("factor_"), self._grids.dimension)
+                plan = Plan(f"level {j}", direct.prepare, exact=True)
+                made[A] = direct, Supervisor(LinearMap.of(A), plan, self._options)
+            return made[A][1].solve(b, x, goal)
+
+        try:
+            return self._gauged(j, solve, b, x, Limits.of(self._options).rtol, data)
+        finally:
+            for direct, _ in made.values():
+                direct.close()
+
+    def _gauged(
+        self,
+        j: int,
+        solve: _Solve,
+        b: np.ndarray,
+        x: np.ndarray,
+        rtol: float,
+        data: np.ndarray | None,
+    ) -> Convergence:
+        if self.gauge is None:
+            try:
+                return solve(b, x, Goal(rtol))
+            except SingularError:
+                if not self._regularise_late():
+                    raise
+                x.fill(0)
+        assert self.gauge is not None
+        offset = np.zeros_like(b)
+        if data is not None:
+            offset = self.gauge.offset(data)
+            for i in reversed(range(j, self._grids.finest)):
+                offset = self._grids.prolongation(i, i + 1).apply_transpose(offset)
+        return self.gauge.solve(j, self.matrix(j), solve, b, x, rtol, offset)
+
+    def calibrate(self, limits: Limits | None = None) -> None:
+        """Before a solve on the finest level alone, find any stall by cheap ones lower down."""
+        multigrid, finest = self.multigrid, self._grids.finest
+        if self._calibrated or "pc_type" in self._options:
+            return
+        self._calibrated, may_move = True, (limits or Limits.of(self._options)).may_move
+        if may_move and MultigridPlan(multigrid, finest).shortcut(0.0) is not None:
+            return
+        for j in range(multigrid.base + 1, min(multigrid.base + 3, finest)):
+            A, quiet = multigrid.matrix(j), Options("oaw_calibration_")
+            supervisor = Supervisor(LinearMap.of(A), MultigridPlan(multigrid, j), quiet)
+            course = supervisor.begin(Limits(1e-7, may_move=may_move))
+            # The real solve will say what is wrong.
+            with suppress(RuntimeError):
+                supervisor.solve(A.apply(A.rows.random()), A.rows.zeros(), course=course)

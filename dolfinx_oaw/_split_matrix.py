@@ -1,0 +1,119 @@
+"""A user's PETSc matrix, split into free and fixed dofs for multigrid."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_oaw._forms import check_finite
+from dolfinx_oaw._hierarchy.levels import Levels
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.shells import Action
+from dolfinx_oaw._mpi import on_any_rank
+from dolfinx_oaw._solvers.accuracy import Goal, LinearMap
+from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers.plans import Plan, Remedy
+from dolfinx_oaw._solvers.supervisor import Convergence, Course, Limits, Supervisor
+from dolfinx_oaw._solvers.systems import System
+
+
+class _Extended(Plan):
+    """Multigrid on all dofs, for an operator that its matrix only approximates."""
+
+    def __init__(self, plan: Plan, extend: Callable[[Action], Action]) -> None:
+        super().__init__(plan.name)
+        self._plan, self._extend = plan, extend
+
+    def preconditioner(self) -> Action:
+        return self._extend(self._plan.preconditioner())
+
+    def iteration_seconds(self) -> float:
+        return self._plan.iteration_seconds()
+
+    def remedies(self, may_move: bool) -> list[Remedy]:
+        return self._plan.remedies(may_move)
+
+    def notes(self) -> tuple[str, ...]:
+        return self._plan.notes()
+
+    def diagnosis(self) -> str:
+        own = "The preconditioner's matrix may be too far from the operator."
+        return f"{own} {self._plan.diagnosis()}"
+
+
+class SplitMatrix:
+    """A matrix on all dofs, of which those with a row of their own are fixed. Collective.
+
+    Args:
+        levels: The spaces. If their fixed dofs are not the matrix's, new ones are made.
+        full: The matrix, which is consumed unless there is an ``operator``.
+        options: The options of multigrid.
+        has_kernel: Whether the user has attached a null space.
+        operator: What is to be solved, if that is not the matrix.
+    """
+
+    def __init__(
+        self,
+        levels: Levels,
+        full: Matrix,
+        options: Options,
+        has_kernel: bool,
+        operator: LinearMap | None,
+    ) -> None:
+        check_finite(levels, full.local.data, "The matrix")
+        # The matrix has the last word on which dofs are fixed: DOLFINx gives them a row of I.
+        free, diagonal = levels.free[-1], full.local.diagonal()
+        decoupled = (diagonal != 0) & (full.local.count_nonzero(axis=1) == 1)
+        fixed = decoupled & (~free | (diagonal == 1))
+        if on_any_rank(levels.comm, (fixed == free).any()):
+            levels = Levels(levels.hierarchy, levels.spaces[-1], fixed)
+            free = levels.free[-1]
+        self.levels, self._options, self._operator = levels, options, operator
+        self._free, self._fixed = np.flatnonzero(free), np.flatnonzero(fixed)
+        self._inverse_diagonal = 1 / diagonal[fixed]
+        self._coupling = full.submatrix(free, fixed)
+        A = full.submatrix(free, free, consume=operator is None)
+        self.system = System(levels, A, options, has_kernel)
+
+    def _supervisor(self) -> Supervisor:
+        inner = self.system.supervisor(self.levels.finest)
+        if self._operator is None:
+            return inner
+        return Supervisor(self._operator, _Extended(inner.plan, self._extend), self._options)
+
+    def _extend(self, cycle: Action) -> Action:
+        """A cycle on the free dofs, with the inverse diagonal on the fixed ones."""
+        step = self.levels.partitions[-1].zeros()
+
+        def action(b: np.ndarray, x: np.ndarray) -> None:
+            cycle(b[self._free], step)
+            x[self._free] = step
+            x[self._fixed] = self._inverse_diagonal * b[self._fixed]
+
+        return action
+
+    def preconditioner(self, limits: Limits) -> Action:
+        """The present approximate inverse, on all dofs."""
+        self.system.calibrate(limits)
+        return self._extend(self.system.cycle(limits))
+
+    def begin(self, limits: Limits) -> Course:
+        """The course of a solve that the user's KSP begins."""
+        return self._supervisor().begin(limits)
+
+    @property
+    def needs_gauge(self) -> bool:
+        """Whether the KSP's iterations would be in vain, since they leave the gauge to chance."""
+        return self.system.gauge is not None and self._operator is None
+
+    def finish(self, b: np.ndarray, x: np.ndarray, course: Course) -> Convergence:
+        """Judge what the KSP has found, and improve it until it passes."""
+        if self._operator is not None:
+            # Differences in place of a Jacobian are noisy, and Newton's method makes up for it.
+            worst = 1e-3 if self._operator.precision < 1e-12 else 0.1
+            return self._supervisor().solve(b, x, Goal(worst=worst), course)
+        x[self._fixed] = data = self._inverse_diagonal * b[self._fixed]
+        g, y = b[self._free] - self._coupling.apply(data), x[self._free]
+        result = self.system.solve(self.levels.finest, g, y, data=data, course=course)
+        x[self._free] = y
+        return replace(result, iterations=course.iterations)
