@@ -10,7 +10,7 @@ from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._mpi import on_any_rank
-from dolfinx_oaw._solvers.accuracy import Goal, LinearMap
+from dolfinx_oaw._solvers.accuracy import EPSILON, Goal, LinearMap
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.plans import Plan, Remedy
 from dolfinx_oaw._solvers.supervisor import Convergence, Course, Limits, Supervisor
@@ -63,7 +63,8 @@ class SplitMatrix:
         check_finite(levels, full.local.data, "The matrix")
         # The matrix has the last word on which dofs are fixed: DOLFINx gives them a row of I.
         free, diagonal = levels.free[-1], full.local.diagonal()
-        decoupled = (diagonal != 0) & (full.local.count_nonzero(axis=1) == 1)
+        entries = np.append(0, np.cumsum(full.local.data != 0, dtype=np.int32))
+        decoupled = (diagonal != 0) & (np.diff(entries[full.local.indptr]) == 1)
         fixed = decoupled & (~free | (diagonal == 1))
         if on_any_rank(levels.comm, (fixed == free).any()):
             levels = Levels(levels.hierarchy, levels.spaces[-1], fixed)
@@ -110,8 +111,10 @@ class SplitMatrix:
         """Judge what the KSP has found, and improve it until it passes."""
         if self._operator is not None:
             # Differences in place of a Jacobian are noisy, and Newton's method makes up for it.
-            worst = 1e-3 if self._operator.precision < 1e-12 else 0.1
-            return self._supervisor().solve(b, x, Goal(worst=worst), course)
+            if self._operator.precision > EPSILON:
+                result = self._supervisor().solve(b, x, Goal(worst=0.1), course)
+                return replace(result, limited=False)
+            return self._supervisor().solve(b, x, course=course)
         x[self._fixed] = data = self._inverse_diagonal * b[self._fixed]
         g, y = b[self._free] - self._coupling.apply(data), x[self._free]
         result = self.system.solve(self.levels.finest, g, y, data=data, course=course)

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from dolfinx_oaw._hierarchy import elements, patches, transfers
 from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.lines import line_groups
 from dolfinx_oaw._hierarchy.local_kernel import create_local_kernel
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
 from dolfinx_oaw._hierarchy.norms import squared_norms
@@ -128,6 +129,21 @@ class Levels:
         blocks = patches.wide_blocks(*self._step(j - 1)[1:], meshes, self.comm)
         return blocks and blocks.within(self._active(j))
 
+    @_remembered
+    def flat_share(self) -> float:
+        """The share of flat cells in the coarsest mesh."""
+        flat = self._flat_cells(0, _FLAT)
+        return (
+            0.0
+            if flat is None
+            else self.comm.allreduce(flat.sum()) / self.comm.allreduce(len(flat))
+        )
+
+    def line_groups(self, j: int) -> list[np.ndarray]:
+        """Sets of the smoother's dofs that together hold the lines and planes of flat cells."""
+        masks = line_groups(self.dofs[j], self.spaces[j].mesh, self.comm)
+        return [mask[self._active(j)] for mask in masks]
+
     def derivative(self, j: int) -> Matrix | None:
         """The map from potentials into the kernel of curl or div; none for Lagrange."""
         found = self._potentials(j, False)
@@ -138,6 +154,12 @@ class Levels:
         size = self.dofs[j].block_size
         component = np.flatnonzero(self.free[j]) % size
         return [(component == k).astype(PETSc.ScalarType) for k in range(size)]
+
+    def beside_fixed(self, j: int) -> np.ndarray:
+        """The mask of the free dofs that share a cell with a fixed one."""
+        dofs = self.dofs[j]
+        cells = dofs.halo.extend(~self.free[j])[dofs.unroll(dofs.cells)].any(axis=(1, 2))
+        return dofs.mask_of(cells)[self.free[j]]
 
     @_remembered
     def mass(self) -> tuple[Matrix, Matrix]:

@@ -27,7 +27,7 @@ def _collect(dofs: Dofs, members: Iterable[_Members]) -> csr_array:
     return patches[:, : dofs.partition.size]
 
 
-def _around(dofs: Dofs, centre: list[int]) -> np.ndarray:
+def around(dofs: Dofs, centre: list[int]) -> np.ndarray:
     """In each cell, the dofs of the entities that hold these vertices: (cell, block, component)."""
     entities = elements.entities(dofs.element)
     chosen = [d for _, _, vertices, own in entities if set(centre) <= set(vertices) for d in own]
@@ -45,7 +45,7 @@ def small_blocks(dofs: Dofs, weak: np.ndarray | None, hard: np.ndarray | None) -
         return Blocks(None, None if weak is None else dofs.mask_of(weak), hard)
     entities = list(elements.entities(dofs.element))
     members = (
-        (dofs.unroll(dofs.cells[:, own].min(axis=1))[:, None], _around(dofs, centre))
+        (dofs.unroll(dofs.cells[:, own].min(axis=1))[:, None], around(dofs, centre))
         for dim, _, centre, own in entities
         if dim == entities[0][0]
     )
@@ -66,10 +66,11 @@ def wide_blocks(dofs: Dofs, descent: Descent, meshes: list[Mesh], comm: MPI.Comm
         comm: Their ranks.
     """
     element, dim = dofs.element, meshes[0].topology.dim
-    is_vector_lagrange = dofs.block_size > 1 and element.degree > 1
+    # Below this degree, there are too few fields without divergence for any patch to hold them.
+    is_vector_lagrange = dofs.block_size > 1 and element.degree >= dim
     if dim == 3 and (element.value_size > 1 or is_vector_lagrange):
         vertices, seam = cell_entities(meshes[1], 0), beside_other_ranks(meshes[1], comm)
-        members = [(vertices[:, k, None, None], _around(dofs, [k])) for k in range(dim + 1)]
+        members = [(vertices[:, k, None, None], around(dofs, [k])) for k in range(dim + 1)]
     elif is_vector_lagrange:
         vertices = cell_entities(meshes[0], 0)[descent.parents]
         seam, members = beside_other_ranks(meshes[0], comm)[descent.parents], []

@@ -57,7 +57,7 @@ class Goal:
     """Where b and x are a small part of a problem: its right-hand side."""
     size: float = 0.0
     """The norm of that problem's solution, if known."""
-    worst: float = 1e-3
+    worst: float = 1e-2
     """The largest relative error that passes where round-off allows no smaller one."""
 
 

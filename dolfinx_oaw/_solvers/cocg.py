@@ -73,7 +73,7 @@ class ConjugateGradients(PetscOwned):
         total = self._rows.comm.allreduce
         x, r = solution.array_w, b.array_r.copy()
         p, z = np.zeros_like(r), np.empty_like(r)
-        rho, last_step, iteration, reason = 1.0, np.inf, 0, 0
+        rho, last_step, iteration, reason = 1.0, 1.0, 0, 0
         ksp.monitor(0, last.residual)
         with np.errstate(all="ignore"):
             while not reason:
@@ -90,7 +90,8 @@ class ConjugateGradients(PetscOwned):
                 # What is left of the error is the sum of the steps to come, if they shrink as the
                 # last did. That spares the cycle which would measure it.
                 step = max(step, correction)
-                rate = min(max(scaled / last.scaled, step / last_step), 0.9)
+                shrinking = step / last_step if iteration else 0.0 if self._exact else 0.5
+                rate = min(max(scaled / last.scaled, shrinking), 0.9)
                 last, last_step = Defect(residual, scaled, step * rate / (1 - rate), size), step
                 iteration += 1
                 ksp.monitor(iteration, residual)

@@ -94,15 +94,18 @@ class Gauge:
         except SingularError:
             raise SingularError(f"{_INCONSISTENT.format(share='a part')} {_OR}") from None
         term, source, r = x.copy(), S.apply(x) + offset, np.empty_like(x)
-        for count in range(2, _MOST_TERMS):
-            previous, term = term, term.copy() if count > 2 else np.zeros_like(x)
-            total += solve(source, term, replace(goal, size=norm(x)))
+        count, is_kernel = 1, False
+        while count < _MOST_TERMS:
+            count += 1
+            previous, term = term, term * is_kernel
+            last = solve(source, term, replace(goal, size=norm(x)))
+            total += last
             x += term
             source, drift = S.apply(term), norm(term - previous)
-            error = min(drift, norm(term)) / norm(x)
+            error, is_kernel = min(drift, norm(term)) / norm(x), drift < norm(term)
             if error <= 10 * rtol or drift <= 1e-3 * norm(term):
                 break
-        if drift < norm(term):
+        if is_kernel:
             x -= count * term
         defect = test.measure(x, r)
         if test.miss(defect) > 1 and test.round_offs(defect, x) > 100:
@@ -110,5 +113,5 @@ class Gauge:
             raise SingularError(_INCONSISTENT.format(share=f"a share of {share:.0e}"))
         residual = test.relative(defect).residual
         return Convergence(
-            total.iterations, residual, min(error, total.error), (_NOTE, *total.notes)
+            total.iterations, residual, max(error, last.error), (_NOTE, *total.notes)
         )

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._linalg.subspaces import Grids
-from dolfinx_oaw._solvers import costs, progress, survey
+from dolfinx_oaw._solvers import costs, memory, progress, survey
 from dolfinx_oaw._solvers.cycle import Cycle, RegionSmoother
 from dolfinx_oaw._solvers.direct import Direct
 from dolfinx_oaw._solvers.options import Options
@@ -53,13 +53,18 @@ class Multigrid:
         )
         self.may_use_cocg = not self.has_users_smoother
         self._smoothers: dict[int, Smoother] = {}
+        self._candidates: dict[tuple[int, bool], Smoother] = {}
         self._directs: dict[int, Direct] = {}
-        self._layers: dict[int, np.ndarray | None] = {}
 
     @cached_property
     def phase(self) -> complex:
         """That of the stiffness."""
         return survey.main_phase(self.matrix(self.grids.finest))
+
+    @cached_property
+    def has_layer(self) -> bool:
+        """Whether there is a PML."""
+        return survey.has_layer(self.grids, self.matrix(self.grids.finest), self.phase)
 
     def direct(self, j: int) -> Direct:
         """The direct solve of level j, which may not be prepared yet."""
@@ -70,36 +75,38 @@ class Multigrid:
 
     def layer(self, j: int) -> np.ndarray | None:
         """The dofs of level j in a PML, if there is one."""
-        if j not in self._layers:
-            self._layers[j] = survey.layer(self.grids, j, self.matrix(j), self.phase)
-        return self._layers[j]
+        return survey.layer(self.matrix(j), self.phase) if self.has_layer else None
 
-    def recipe(self, j: int) -> Recipe:
-        """What creates the smoothers of level j."""
-        return Recipe(self.grids, j, self.matrix(j), self.layer(j), self.options)
+    def candidate(self, j: int, strong: bool) -> Smoother:
+        """A smoother for level j, which can be priced but is not prepared."""
+        if (j, strong) not in self._candidates:
+            recipe = Recipe(self.grids, j, self.matrix(j), self.layer(j), self.options)
+            self._candidates[j, strong] = recipe.strong() if strong else recipe.default()
+        return self._candidates[j, strong]
 
     def smoother(self, j: int) -> Smoother:
         """The smoother of level j; on a locally refined level, of its region."""
         if j not in self._smoothers:
-            expected = costs.plain_cycle(self.matrix(j), self.grids.degree).setup
+            A = self.matrix(j)
+            expected = costs.plain_cycle(A, self.grids.degree).setup
             progress.step(f"level {j}: preparing the smoother", expected)
-            recipe = self.recipe(j)
-            self._smoothers[j] = (recipe.strong() if self.is_strong else recipe.default()).prepare()
+            strong = self.is_strong and memory.fits(A.comm, self.candidate(j, True).cost().memory)
+            self._smoothers[j] = self.candidate(j, strong).prepare()
+            self._candidates = {key: each for key, each in self._candidates.items() if key[0] > j}
         return self._smoothers[j]
 
     def has_smoother(self, j: int) -> bool:
         """Whether that has been prepared. Not collective."""
         return j in self._smoothers
 
-    def strengthen(self, smoothers: dict[int, Smoother]) -> None:
-        """Take these strong smoothers, and strong ones on all other levels when they are needed."""
-        self._smoothers = {}
-        self._smoothers = {j: smoother.prepare() for j, smoother in smoothers.items()}
-        self.is_strong = True
+    def strengthen(self) -> None:
+        """From now on, take the smoothers for a solve that stalls."""
+        self._smoothers, self.is_strong = {}, True
 
     def move(self, base: int, reason: str) -> None:
         """Take the direct solve to a finer level."""
         self._smoothers = {j: each for j, each in self._smoothers.items() if j > base}
+        self._candidates = {}
         self.direct(base).prepare()
         self.base, self.reasons[base] = base, reason
 

@@ -9,11 +9,14 @@ from dolfinx_oaw._solvers import costs, memory, survey
 from dolfinx_oaw._solvers.direct import SINGULAR
 from dolfinx_oaw._solvers.multigrid import Multigrid
 from dolfinx_oaw._solvers.plans import Plan, Remedy
+from dolfinx_oaw._solvers.recipes import STRETCHED
 
-# The iterations of multigrid at its best, and those expected after a remedy. The second is on the
-# high side, since such a remedy can fail where a direct solve cannot.
-_BEST, _REMEDIED = 7, 16
-_UNSURE = 1.3
+# The iterations of multigrid at its best, and those expected after a remedy.
+_BEST, _REMEDIED = 7, 12
+# Such a remedy can fail where a direct solve cannot, so it must be this many times as cheap.
+_UNSURE = 1.5
+# In 2D, a PML or a stretched mesh makes multigrid about this many times as dear.
+_HARD = 3
 # With fewer dofs a wavelength than this, a level is too coarse for the direct solve.
 _RESOLVED = 7
 
@@ -41,17 +44,20 @@ _CAUSES = {
 }
 
 
+def _is_hard(multigrid: Multigrid) -> bool:
+    return multigrid.has_layer or multigrid.grids.flat_share() > STRETCHED
+
+
 def _causes(multigrid: Multigrid, base: int, j: int) -> list[str]:
     """Of a stall of the cycle between two levels, with the likeliest first."""
     grids, A, layer = multigrid.grids, multigrid.matrix(j), multigrid.layer(j)
     # A coarse level would saturate the measure, so it is taken on the fine one and scaled.
     ratio = (multigrid.matrix(base).rows.total / A.rows.total) ** (1 / grids.dimension)
     resolution = survey.dofs_per_wavelength(grids, j, A, multigrid.phase, layer)
-    blocks = grids.subspaces(j).dofs
     present = {
         "wave": resolution < np.inf and resolution * ratio < _RESOLVED,
         "layer": layer is not None,
-        "flat": blocks.hard is not None or blocks.weak is not None,
+        "flat": grids.flat_share() > STRETCHED or grids.subspaces(j).dofs.hard is not None,
     }
     return [cause for cause, found in present.items() if found] or ["other"]
 
@@ -105,10 +111,19 @@ class MultigridPlan(Plan):
         tuned = multigrid.has_users_smoother or "mg_sweeps" in multigrid.options
         if not self._levels or multigrid.is_pinned or tuned or multigrid.has_smoother(j):
             return None
-        budget = costs.plain_cycle(self._A, multigrid.grids.degree).total(_BEST) - saving
+        if multigrid.is_strong:
+            cost, reason = multigrid.candidate(j, True).cost(), "its smoother would cost more"
+            fits = memory.fits(self._A.comm, cost.memory)
+            budget = _UNSURE * cost.total(_REMEDIED) - saving if fits else np.inf
+        else:
+            cost = costs.plain_cycle(self._A, multigrid.grids.degree)
+            reason = "that is cheaper than multigrid"
+            budget = cost.total(_BEST) - saving
+            if multigrid.grids.dimension == 2 and _is_hard(multigrid):
+                budget = _HARD * cost.total(_BEST)
         if multigrid.direct(j).estimate.total(1) > budget:
             return None
-        remedy = self._move(j, "that is cheaper than multigrid")
+        remedy = self._move(j, reason)
         return remedy if remedy and remedy.seconds < budget else None
 
     def remedies(self, may_move: bool) -> list[Remedy]:
@@ -122,13 +137,18 @@ class MultigridPlan(Plan):
             return found
         cause = _causes(multigrid, multigrid.base, self._j)[0]
         stronger = None if cause == "wave" else self._strengthen()
-        moves = []
+        unsure, direct = [stronger], None
+        # A direct solve on this level or below does nothing for a finer smoother that fails too.
+        is_smoothers = cause == "layer" or (cause == "flat" and stronger is not None)
+        if is_smoothers and stronger is not None and self._j < multigrid.grids.finest:
+            return [*found, stronger]
         if may_move and not multigrid.is_pinned:
-            # A finer direct solve below does nothing for a smoother that fails.
-            is_smoothers = cause in ("layer", "flat")
-            bases = {self._j} if is_smoothers else {self._levels[0], self._j}
-            moves = [self._move(base, _CAUSES[cause][0]) for base in sorted(bases)]
-        return found + [remedy for remedy in (stronger, *moves) if remedy is not None]
+            direct = self._move(self._j, _CAUSES[cause][0])
+            if not is_smoothers and len(self._levels) > 1:
+                unsure.append(self._move(self._levels[0], _CAUSES[cause][0]))
+        bar = np.inf if direct is None else direct.seconds / _UNSURE
+        found += [remedy for remedy in unsure if remedy is not None and remedy.seconds < bar]
+        return found if direct is None else [*found, direct]
 
     def _move(self, base: int, reason: str) -> Remedy | None:
         multigrid = self._multigrid
@@ -136,21 +156,21 @@ class MultigridPlan(Plan):
         if not memory.fits(self._A.comm, cost.memory):
             self._unfit = True
             return None
-        seconds = cost.total(1) if base == self._j else _UNSURE * self._cycle(base).total(_REMEDIED)
+        seconds = cost.total(1) if base == self._j else self._cycle(base).total(_REMEDIED)
         return Remedy(seconds, partial(multigrid.move, base, reason))
 
     def _strengthen(self) -> Remedy | None:
         multigrid = self._multigrid
         if multigrid.is_strong:
             return None
-        strong = {i: multigrid.recipe(i).strong() for i in self._levels}
+        strong = {i: multigrid.candidate(i, True) for i in self._levels}
         if all(set(new.notes) <= set(multigrid.smoother(i).notes) for i, new in strong.items()):
             return None
         cost = sum((each.cost() for each in strong.values()), multigrid.direct(multigrid.base).cost)
         if not memory.fits(self._A.comm, cost.memory):
             self._unfit = True
             return None
-        return Remedy(_UNSURE * cost.total(_REMEDIED), partial(multigrid.strengthen, strong))
+        return Remedy(cost.total(_REMEDIED), multigrid.strengthen)
 
     def avoid_singularity(self) -> bool:
         multigrid = self._multigrid

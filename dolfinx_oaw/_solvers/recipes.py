@@ -1,5 +1,7 @@
 """Which steps the smoother of a level needs for its cells and media; docs/method.md has a table."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dolfinx_oaw._linalg.matrix import Matrix
@@ -12,11 +14,12 @@ from dolfinx_oaw._solvers.subsolves import ExactRelaxation, PetscRelaxation
 
 # Before any stall, a solve on a region may cost as much as this many plain iterations.
 _AFFORDABLE = 25
-# With more of its dofs in flat cells than this, a mesh counts as stretched.
-_STRETCHED = 0.25
+# With a larger share of flat cells than this, a mesh counts as stretched.
+STRETCHED = 0.2
 
 _WIDE = "The smoother uses wide patches."
 _REGION = "The smoother solves exactly in flat cells or a PML."
+_LINES = "The smoother solves along the lines and planes of stretched cells."
 _POTENTIALS = "The smoother solves exactly for potentials."
 
 
@@ -48,82 +51,106 @@ class Recipe:
         self._on_potentials = None if D is None else A.galerkin(D)
         self._options = options
         self._sweeps = int(options.number("mg_sweeps", 3 if grids.degree == 1 else 1, 1, 100))
-        self._hard = self._nonempty(_union(subspaces.dofs.hard, layer))
+        self._flat = self._nonempty(subspaces.dofs.hard)
+        self._is_stretched = grids.flat_share() > STRETCHED
+        self._is_plane = grids.dimension == 2
+        # A plane curl is a scalar, so in a PML only the potentials see a direction.
+        self._in_layer = None
+        if layer is not None and D is not None and self._is_plane:
+            self._in_layer, self._layer = self._exact_potentials(D.touched_by(layer)), None
 
     def default(self) -> Smoother:
         """For the difficulties that can be seen beforehand, where their cure is cheap."""
-        A, D, dofs = self._A, self._D, self._subspaces.dofs
-        if self._hard is not None and D is not None and self._grids.dimension == 2:
-            # A plane curl is a scalar, so only the potentials see a direction.
-            step = self._exact_potentials(D.touched_by(self._hard))
-            if step is not None and memory.fits(A.comm, step.cost.memory):
-                return self._assemble(potentials=step)
-        elif self._share(dofs.weak) > _STRETCHED and D is not None and self._grids.dimension == 3:
-            return self._assemble(self._grids.wide_blocks(self._j), region=self._cheap(self._hard))
-        elif (step := self._cheap(self._hard)) is not None:
-            return self._assemble(region=step)
-        elif dofs.hard is not None and D is not None:
-            return self._assemble(self._grids.wide_blocks(self._j))
-        return self._assemble()
+        potentials = self._in_layer if self._fits(self._in_layer) else None
+        region = self._cheap(_union(self._flat, self._layer))
+        if region is None and self._layer is not None:
+            region = self._cheap(self._flat)
+        if not self._is_stretched and (self._flat is None or region is not None):
+            return self._assemble(region, potentials)
+        if self._D is not None and not self._is_plane:
+            return self._assemble(region, wide=self._grids.wide_blocks(self._j))
+        needs_lines = self._flat is not None and region is None
+        return self._assemble(region, potentials, lines=self._lines() if needs_lines else ())
 
     def strong(self) -> Smoother:
         """For a solve that stalls."""
-        D, hard, is_plane = self._D, self._hard, self._grids.dimension == 2
-        if hard is not None and (D is None or (self._layer is not None and not is_plane)):
-            return self._assemble(region=self._exact(hard))
-        potentials = None if D is None else self._exact_potentials(np.ones(D.columns.size, bool))
-        region = None if is_plane else self._cheap(hard)
-        return self._assemble(self._grids.wide_blocks(self._j), region, potentials)
+        if self._layer is not None:
+            return self._assemble(self._exact(_union(self._flat, self._layer)))
+        if self._is_stretched or (self._flat is not None and self._cheap(self._flat) is None):
+            return self._assemble(None, self._in_layer, lines=self._lines())
+        everywhere = None if self._D is None else np.ones(self._D.columns.size, bool)
+        wide = self._grids.wide_blocks(self._j)
+        return self._assemble(self._cheap(self._flat), self._exact_potentials(everywhere), wide)
 
     def _assemble(
         self,
+        region: ExactRelaxation | None,
+        potentials: ExactRelaxation | None = None,
         wide: Blocks | None = None,
-        region: Relaxation | None = None,
-        potentials: Relaxation | None = None,
+        lines: Sequence[ExactRelaxation] = (),
     ) -> Smoother:
-        """The default steps with these additions; the user's own steps stay alone."""
-        A, on_potentials, sweeps = self._A, self._on_potentials, self._sweeps
-        notes, dofs = [], [self._relaxation(A, self._subspaces.dofs, sweeps, "mg_levels_")]
-        if isinstance(dofs[0], GaussSeidel):
-            if wide is not None:
-                dofs = [GaussSeidel(A, Blocks(wide.patches), sweeps - sweeps // 3)]
-                dofs += [] if (seam := self._nonempty(wide.hard)) is None else [self._exact(seam)]
-                notes.append(_WIDE)
-            if region is not None:
-                dofs.append(region)
-                notes.append(_REGION)
-        steps = []
-        if on_potentials is not None:
-            blocks, sweeps = self._subspaces.potentials, sweeps - sweeps // 3
-            if _WIDE in notes:
-                # Those patches hold each potential's derivative.
-                blocks, sweeps = Blocks(), 1
-            steps = [self._relaxation(on_potentials, blocks, sweeps, "mg_potentials_")]
-            if potentials is not None and isinstance(steps[0], GaussSeidel):
-                steps.append(potentials)
-                notes.append(_POTENTIALS)
-        return Smoother(A, dofs, self._D, steps, tuple(notes))
+        """The default steps with these additions; a step of the user's own stays alone."""
+        sweeps, fewer = self._sweeps, self._sweeps - self._sweeps // 3
+        blocks, small = self._subspaces.dofs, self._subspaces.potentials
+        if self._options.scope("mg_levels_"):
+            wide, region, lines = None, None, ()
+        if self._options.scope("mg_potentials_"):
+            potentials = None
+        on_dofs = [region, *lines]
+        if lines:
+            blocks, small = Blocks(blocks.patches), Blocks(small.patches)
+        if wide is not None:
+            # These patches hold each potential's derivative, so one sweep of those is enough.
+            blocks, sweeps, small, fewer = Blocks(wide.patches), fewer, Blocks(), 1
+            on_dofs.append(self._exact(wide.hard))
+        notes = [(wide, _WIDE), (region, _REGION), (lines, _LINES), (potentials, _POTENTIALS)]
+        return Smoother(
+            self._A,
+            self._steps(self._A, blocks, sweeps, on_dofs, "mg_levels_"),
+            self._D,
+            self._steps(self._on_potentials, small, fewer, [potentials], "mg_potentials_"),
+            tuple(note for step, note in notes if step),
+        )
 
-    def _relaxation(self, A: Matrix, blocks: Blocks, sweeps: int, scope: str) -> Relaxation:
-        options = self._options.scope(scope)
-        return PetscRelaxation(A, sweeps, options) if options else GaussSeidel(A, blocks, sweeps)
+    def _steps(
+        self,
+        A: Matrix | None,
+        blocks: Blocks,
+        sweeps: int,
+        exact: list[ExactRelaxation | None],
+        scope: str,
+    ) -> list[Relaxation]:
+        """Sweeps, then the exact solves; the first of those replaces the sweeps on its dofs."""
+        if A is None:
+            return []
+        if options := self._options.scope(scope):
+            return [PetscRelaxation(A, sweeps, options)]
+        skipped = None if exact[0] is None else exact[0].mask
+        return [GaussSeidel(A, blocks, sweeps, skipped), *filter(None, exact)]
 
-    def _exact(self, dofs: np.ndarray) -> ExactRelaxation:
-        return ExactRelaxation(self._A, dofs, self._grids.dimension, has_kernel=False)
-
-    def _exact_potentials(self, mask: np.ndarray) -> ExactRelaxation | None:
-        if self._on_potentials is None or self._on_potentials.rows.count(mask) == 0:
+    def _exact(self, dofs: np.ndarray | None, dimension: int = 0) -> ExactRelaxation | None:
+        if dofs is None or not self._share(dofs):
             return None
-        return ExactRelaxation(self._on_potentials, mask, self._grids.dimension, has_kernel=True)
+        return ExactRelaxation(self._A, dofs, dimension or self._grids.dimension, has_kernel=False)
+
+    def _exact_potentials(self, mask: np.ndarray | None) -> ExactRelaxation | None:
+        A = self._on_potentials
+        if A is None or mask is None or A.rows.count(mask) == 0:
+            return None
+        return ExactRelaxation(A, mask, self._grids.dimension, has_kernel=True)
+
+    def _lines(self) -> list[ExactRelaxation]:
+        groups = self._grids.line_groups(self._j)
+        return list(filter(None, (self._exact(group, dimension=2) for group in groups)))
 
     def _cheap(self, dofs: np.ndarray | None) -> ExactRelaxation | None:
         """The exact solve on a region, if that is thin or small."""
         budget = _AFFORDABLE * costs.plain_cycle(self._A, self._grids.degree).use
-        if dofs is None or self._share(dofs) > 0.6:
-            return None
-        step = self._exact(dofs)
-        is_cheap = step.cost.setup < max(budget, 0.05)
-        return step if is_cheap and memory.fits(self._A.comm, step.cost.memory) else None
+        step = self._exact(dofs) if self._share(dofs) <= 0.6 else None
+        return step if step and step.cost.setup < max(budget, 0.05) and self._fits(step) else None
+
+    def _fits(self, step: ExactRelaxation | None) -> bool:
+        return step is not None and memory.fits(self._A.comm, step.cost.memory)
 
     def _share(self, dofs: np.ndarray | None) -> float:
         rows = self._A.rows

@@ -168,11 +168,19 @@ class _Pass(NamedTuple):
 class GaussSeidel:
     """All ranks relax their interior at once, and their interface in turns. Collective.
 
-    Unlike a block-Jacobi coupling of ranks, this converges as it does in serial.
+    Unlike a block-Jacobi coupling of ranks, this converges as it does in serial. ``skipped``
+    masks the dofs that another step solves for: where that is needed, sweeps can be unstable.
     """
 
-    def __init__(self, A: Matrix, blocks: Blocks, sweeps: int) -> None:
-        self._A, self._blocks, self._sweeps = A, blocks, sweeps
+    def __init__(
+        self, A: Matrix, blocks: Blocks, sweeps: int, skipped: np.ndarray | None = None
+    ) -> None:
+        if skipped is not None and blocks.patches is not None:
+            blocks, skipped = (
+                Blocks(blocks.patches[np.flatnonzero(blocks.patches @ ~skipped)]),
+                None,
+            )
+        self._A, self._blocks, self._sweeps, self._skipped = A, blocks, sweeps, skipped
         self._passes: list[_Pass] = []
 
     @cached_property
@@ -215,6 +223,8 @@ class GaussSeidel:
         self._passes = [_Pass(_indices(interior), _indices(coupled), self._sweeps)]
         if weak is not None:
             self._passes.append(self._passes[0].only(weak)._replace(sweeps=_EXTRA_SWEEPS))
+        if self._skipped is not None:
+            self._passes = self.only(~self._skipped)._passes
 
     def only(self, dofs: np.ndarray) -> "GaussSeidel":
         """The pointwise relaxation of the masked dofs alone. Not collective."""

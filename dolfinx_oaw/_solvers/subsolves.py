@@ -19,7 +19,7 @@ class ExactRelaxation:
     """
 
     def __init__(self, A: Matrix, dofs: np.ndarray, dimension: int, has_kernel: bool) -> None:
-        self._dofs = np.flatnonzero(dofs)
+        self.mask, self._dofs = dofs, np.flatnonzero(dofs)
         self._rows = A.submatrix(dofs, np.ones_like(dofs))
         block = A.submatrix(dofs, dofs)
         if has_kernel:

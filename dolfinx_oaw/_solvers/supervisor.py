@@ -23,10 +23,10 @@ from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.plans import Plan, Remedy
 
 _REASONS = PETSc.KSP.ConvergedReason
-# A rate is judged after this many iterations, and is slow if it promises more than that many.
-_TRIAL, _SLOW = 6, 30
+# After the first number of iterations, a rate is slow if it promises more than the second.
+_SLOW = ((6, 100), (12, 30))
 # Convergence often speeds up, so a remedy waits until this share of its price has been spent.
-_WAIT = 0.12
+_WAIT = 0.08
 # The seconds that a direct solve must save to replace an iteration which has not been tried.
 _WORTHWHILE = 0.1
 _NOTICEABLE = 1e-5
@@ -133,7 +133,7 @@ class Course:
         if not np.isfinite(miss):
             return _REASONS.DIVERGED_NANORINF
         remaining = self._remaining()
-        if not self.is_over and spent >= _TRIAL and spent + remaining > _SLOW:
+        if not self.is_over and any(spent >= n and spent + remaining > most for n, most in _SLOW):
             patience = self.plan.patience if limit is None else np.inf
             hopeless = spent >= patience or (spent >= patience / 10 and remaining > 3 * patience)
             seconds = self.plan.iteration_seconds()
@@ -148,7 +148,7 @@ class Course:
     def _remaining(self) -> float:
         """The iterations still needed, at the rate of the later half of those so far."""
         misses, span = self._misses, len(self._misses) // 2
-        if span < _TRIAL // 2:
+        if span < 3:
             return 0.0
         with np.errstate(all="ignore"):
             return float(span * np.log(misses[-1]) / np.log(misses[-1 - span] / misses[-1]))
@@ -262,15 +262,18 @@ class Supervisor:
             preconditioner = None if self._is_users else self.preconditioner(course.limits)
             method = self.plan.method()
             self._krylov = Krylov(self._A, preconditioner, self._options, method, self._defaults)
-        # Where round-off is in reach, there is no use in aiming far below it.
         before, last = test.miss(start), start
         excess = test.round_offs(start, x) if course.iterations else np.inf
+        # Where round-off is in reach, there is no use in aiming far below it.
         allowance = max(1.0, before / max(30 * excess, 30))
+        # An error that has outlasted the residual's test may be round-off, which shows only once
+        # the residual is too.
+        aim = start.scaled / np.clip(excess, 1, 100) if start.error else np.inf
 
         def verdict(defect: Defect) -> int:
             nonlocal last
             last = replace(defect, size=max(defect.size, start.size))
-            reason = course.observe(test.miss(last) / allowance)
+            reason = course.observe(max(test.miss(last) / allowance, last.scaled / aim))
             if course.monitor is not None:
                 course.monitor(course.iterations, defect.residual)
             return reason
@@ -285,7 +288,8 @@ class Supervisor:
             defect, last = test.measure(x, r), start
         tracked = last if self._krylov.tracks_error and last is not start else None
         defect, passes = self._judge(test, defect, tracked, before, x, r, course)
-        if not (passes or course.remedy or course.is_over or test.miss(defect) < 0.9 * before):
+        gains = test.miss(defect) < 0.9 * before or defect.scaled < 0.1 * start.scaled
+        if not (passes or gains or course.remedy or course.is_over):
             course.remedy = course.cheapest() if test.rtol >= EPSILON else None
             course.is_over = course.remedy is None
         return defect, passes

@@ -17,14 +17,12 @@ NO_MASS = 8e-15
 _LAYER_PHASE, _STRONG_PHASE = np.radians(8), np.radians(40)
 
 
-def mass_shares(grids: Grids, j: int, A: Matrix, rows: np.ndarray) -> np.ndarray:
-    """For the masked rows, the size of the mass term over that of the whole row."""
+def _mass_terms(grids: Grids, j: int, A: Matrix, rows: np.ndarray) -> np.ndarray:
+    """The size of the mass term in each of the masked rows."""
     D = grids.derivative(j)
     if D is None:
-        mass = np.sum([np.abs(A.apply(one)) for one in grids.constants(j)], axis=0)
-        return _ratio(mass, A.row_sizes)[rows]
-    part = A.submatrix(rows, np.ones_like(rows))
-    return _ratio(part.product(D).row_sizes, part.apply_absolute(D.row_sizes))
+        return np.sum([np.abs(A.apply(one)) for one in grids.constants(j)], axis=0)[rows]
+    return A.submatrix(rows, np.ones_like(rows)).product(D).row_sizes
 
 
 def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -44,7 +42,8 @@ def massless(grids: Grids, A: Matrix, limit: float = NO_MASS) -> np.ndarray | No
     image = np.abs(A.apply(D.apply(D.columns.random())))
     rows = image <= 30 * limit * A.row_sizes
     if A.rows.count(rows):
-        rows[rows] = mass_shares(grids, j, A, rows) <= limit
+        whole = A.apply_absolute(D.row_sizes)[rows]
+        rows[rows] = _ratio(_mass_terms(grids, j, A, rows), whole) <= limit
     # Symmetry can cancel the mass term in a single row, but not in all those of a potential.
     return rows if A.rows.count(rows) and D.columns.count(~D.touched_by(~rows)) else None
 
@@ -61,17 +60,23 @@ def main_phase(A: Matrix) -> complex:
     return mean / abs(mean)
 
 
-def layer(grids: Grids, j: int, A: Matrix, main: complex) -> np.ndarray | None:
-    """The dofs in and beside a PML, or any medium whose stiffness has another phase or sign."""
-    diagonal = A.local.diagonal() / main
-    if A.rows.count(np.abs(diagonal.imag) > np.tan(_STRONG_PHASE) * diagonal.real) == 0:
-        return None
-    phase = np.abs(np.angle(diagonal))
-    rows = phase > _LAYER_PHASE
-    # Loss, ports and coarse cells turn the diagonal too, but by their mass term.
-    rows[rows] = np.minimum(phase[rows], 1) > 8 * mass_shares(grids, j, A, rows)
-    if A.rows.count(rows & (phase > _STRONG_PHASE)) == 0:
-        return None
+def has_layer(grids: Grids, A: Matrix, main: complex) -> bool:
+    """Whether the finest matrix has a PML, or any stiffness of another phase or sign."""
+    j, diagonal = grids.finest, A.local.diagonal() / main
+    rows = np.abs(diagonal.imag) > np.tan(_STRONG_PHASE) * diagonal.real
+    if A.rows.count(rows) == 0:
+        return False
+    # Loss, ports and coarse cells turn the diagonal too, but by their mass term. That can cancel
+    # in a single row, so its neighbours have a say; beside fixed dofs it cannot be measured.
+    near, shares = rows | A.touched_by(rows), np.zeros(len(rows))
+    shares[near] = _ratio(_mass_terms(grids, j, A, near), np.abs(diagonal[near]))
+    shares = np.maximum(shares, _ratio(A.apply_absolute(shares), A.row_sizes))
+    return A.rows.count(rows & (shares < 0.2) & ~grids.beside_fixed(j)) > 1e-3 * A.rows.total
+
+
+def layer(A: Matrix, main: complex) -> np.ndarray:
+    """Where there is a PML, the mask of the dofs in and beside it."""
+    rows = np.abs(np.angle(A.local.diagonal() / main)) > _LAYER_PHASE
     return rows | A.touched_by(rows)
 
 
@@ -83,6 +88,7 @@ def dofs_per_wavelength(
     ignored = np.zeros(A.rows.size, bool) if ignored is None else ignored
     if D is None:
         mass, whole = A.apply(np.sum(grids.constants(j), axis=0)), A.row_sizes
+        ignored = ignored | grids.beside_fixed(j)
     else:
         mass = A.galerkin(D).local.diagonal()
         whole = A.absolute().galerkin(D.absolute()).local.diagonal()

@@ -1,5 +1,6 @@
 """A finest matrix, singular or not, and the solves on all its levels."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -11,7 +12,7 @@ from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._linalg.subspaces import Grids
 from dolfinx_oaw._solvers import survey
 from dolfinx_oaw._solvers.accuracy import Goal, LinearMap
-from dolfinx_oaw._solvers.direct import Direct, SingularError
+from dolfinx_oaw._solvers.direct import SINGULAR, Direct, SingularError
 from dolfinx_oaw._solvers.gauge import Gauge
 from dolfinx_oaw._solvers.multigrid import Coarsened, Multigrid
 from dolfinx_oaw._solvers.multigrid_plan import MultigridPlan
@@ -21,6 +22,8 @@ from dolfinx_oaw._solvers.supervisor import Convergence, Course, Limits, Supervi
 
 # A mass term below this share of its row counts as none, once the problem has proved singular.
 _LITTLE_MASS = 1e-11
+# In a wave, round-off leaves a larger relative residual than this only at a resonance.
+_RESONANT = 1e-6
 _Solve = Callable[[np.ndarray, np.ndarray, Goal], Convergence]
 
 
@@ -58,7 +61,21 @@ class System:
     def _regularise_late(self) -> bool:
         """After a solve has met a singularity, which a mass term near round-off can cause."""
         A = self.matrix(self._grids.finest)
-        return not self.gauge and self._regularise(survey.massless(self._grids, A, _LITTLE_MASS))
+        if self.gauge or not self._regularise(survey.massless(self._grids, A, _LITTLE_MASS)):
+            return False
+        warnings.warn(
+            "The mass term is lost in round-off in some cells, so the problem is solved as "
+            "static there. The field's curl, divergence or gradient is right; the rest is a gauge.",
+            stacklevel=2,
+        )
+        return True
+
+    def _can_resonate(self) -> bool:
+        """Whether there is a wave, and no cell in which it is too slow for round-off."""
+        grids, j = self._grids, self._grids.finest
+        A, phase = self.matrix(j), self.multigrid.phase
+        is_wave = survey.dofs_per_wavelength(grids, j, A, phase, None) < 1e4
+        return is_wave and survey.massless(grids, A, 1e-8) is None
 
     def supervisor(self, j: int) -> Supervisor:
         """That of multigrid on level j. Only the last is kept, with its Krylov vectors."""
@@ -137,7 +154,10 @@ class System:
     ) -> Convergence:
         if self.gauge is None:
             try:
-                return solve(b, x, Goal(rtol))
+                result = solve(b, x, Goal(rtol))
+                if result.limited and result.residual > _RESONANT and self._can_resonate():
+                    raise SingularError(SINGULAR)
+                return result
             except SingularError:
                 if not self._regularise_late():
                     raise
