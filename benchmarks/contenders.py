@@ -12,15 +12,16 @@ import cases
 import problems
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
+from hard import by_preconditioner
 from report import timed
 
 import dolfinx_oaw as oaw
 from dolfinx_oaw._forms import Forms
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._solvers.direct import Factorisation
-from dolfinx_oaw._solvers.krylov import Krylov
+from dolfinx_oaw._solvers.direct import Direct
 from dolfinx_oaw._solvers.multigrid import Multigrid
+from dolfinx_oaw._solvers.supervisor import Supervisor
 
 COMM = MPI.COMM_WORLD
 PHASES = {
@@ -28,8 +29,8 @@ PHASES = {
     "assembly": [(Forms, "__init__"), (Forms, "assemble")],
     "Galerkin products": [(Matrix, "galerkin")],
     "smoothers": [(Multigrid, "smoother")],
-    "factorisation": [(Factorisation, "__init__")],
-    "iterations": [(Krylov, "solve")],
+    "factorisation": [(Direct, "prepare")],
+    "iterations": [(Supervisor, "solve")],
 }
 
 
@@ -62,11 +63,7 @@ def solve(contender: str, model: problems.Model, num_levels=None, **options):
     if contender in ("cholesky", "lu"):
         return model.direct(contender).solve(), None
     if contender == "use_multigrid":
-        problem = model.direct()
-        oaw.use_multigrid(
-            problem.solver, oaw.SpaceHierarchy(model.hierarchy, problem.u.function_space, model.bcs)
-        )
-        return problem.solve(), None
+        return by_preconditioner(model, {})[0], None
     solution = model.problem(scheme=contender, **options).solve(num_levels)
     return solution.u, solution
 

@@ -8,6 +8,8 @@ from report import main, table, timed
 import dolfinx_oaw as oaw
 from dolfinx_oaw import maxwell
 
+PINNED = {"petsc_options": {"mg_coarse_level": 0}}
+
 
 def iterations() -> None:
     """Iterations to 1e-8 on each level"""
@@ -20,7 +22,7 @@ def iterations() -> None:
         ("guide", 0.007, 4, 2),
         ("guide", 0.01, 3, 3),
     ]:
-        report = cases.build(name, size, levels, degree).problem().solve().levels
+        report = cases.build(name, size, levels, degree).problem(**PINNED).solve().levels
         rows.append([name, degree, report[-1].dofs, [level.iterations for level in report[1:]]])
     table(["Problem", "Degree", "dofs", "Iterations above the coarsest level"], rows)
 

@@ -36,18 +36,21 @@ def timed(function):
     return function(), time.perf_counter() - start
 
 
-def measure(contender: str, case: tuple, repeats: int = 1, ranks: int = 1, **options) -> dict:
-    """Run a contender in processes of its own, on one thread, and return the median run."""
-    command = [sys.executable, str(Path(__file__).with_name("contenders.py"))]
-    command.append(json.dumps({"contender": contender, "case": case, **options}))
+def run_script(script: str, settings, ranks: int = 1) -> dict:
+    """Run a script of this folder in processes of its own, on one thread, with JSON in and out."""
+    command = [sys.executable, str(Path(__file__).with_name(script)), json.dumps(settings)]
     if ranks > 1:
         command = ["mpiexec", "-n", str(ranks), *command]
     environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    runs = []
-    for _ in range(repeats):
-        print(f"{contender} on {case} ...", file=sys.stderr, flush=True)
-        output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
-        runs.append(json.loads(output.splitlines()[-1]))
+    print(f"{script} {command[-1]} ...", file=sys.stderr, flush=True)
+    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def measure(contender: str, case: tuple, repeats: int = 1, ranks: int = 1, **options) -> dict:
+    """The median of a contender's runs."""
+    settings = {"contender": contender, "case": case, **options}
+    runs = [run_script("contenders.py", settings, ranks) for _ in range(repeats)]
     runs.sort(key=lambda run: run["seconds"])
     return runs[len(runs) // 2] | {"all_seconds": [run["seconds"] for run in runs]}
 

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 import matplotlib.figure
 import numpy as np
-from report import OUTPUT, exponent, main, measure, table
+from report import OUTPUT, exponent, main, measure, run_script, table
 
 REPEATS = int(os.environ.get("REPEATS", 3))
 BEND, GUIDE = ("L", 0.235, 7), ("guide", 0.003, 3)
@@ -173,5 +173,62 @@ def schemes() -> None:
     )
 
 
+def compare_hard(cases: list[tuple], with_peer: bool) -> None:
+    """Each case has a name, its arguments, those that make it small, and perhaps options."""
+    rows = []
+    for name, arguments, small, *options in cases:
+        run = run_script("hard.py", [name, arguments, small, dict(*options), with_peer])
+        ours = [run["galerkin"], run["use_multigrid"]]
+        gap = max(each["gap"] for each in ours)
+        if gap > 1e-6:
+            raise RuntimeError(f"The answers to {name} differ by {gap:.1e}.")
+        seconds = [each["seconds"] for each in ours]
+        peer = [run["cholesky"], [run["cholesky"] / s for s in seconds]] if with_peer else ["", ""]
+        label = " ".join([name, *(f"{k}={v}" for k, v in (arguments | dict(*options)).items())])
+        iterations = [each["iterations"] for each in ours]
+        rows.append([label, run["dofs"], seconds, *peer, *iterations, gap, ours[0]["notes"]])
+    table(
+        [
+            *("Problem", "dofs", "s: galerkin, use_multigrid", "MUMPS LDLᵀ, s", "Its time / ours"),
+            *("Iterations", "With use_multigrid", "L² difference", "Notes"),
+        ],
+        rows,
+    )
+
+
+def hard() -> None:
+    """Ordinary problems that are hard for multigrid, by both entry points"""
+    few, small = {"levels": 3}, {"cells": 3, "levels": 2}
+    compare_hard(
+        [
+            ("penalty", {}, few),
+            ("capacitor", {}, few),
+            ("small_cells", {}, small),
+            ("thin_copper", {}, {"size": 8e-3}),
+            ("stretched", {}, {"levels": 2}),
+            ("pml", {}, {"cells": 8}),
+            ("pml", {}, {"cells": 8}, {"mg_coarse_level": 0}),
+            ("pml_3d", {}, {"cells": 4}),
+            ("pml_3d", {"thickness": 1 / 6}, {"cells": 4}),
+            ("eddy_currents", {}, small),
+            ("magnetostatics", {}, small),
+            ("rubber", {}, small),
+            ("insert", {}, {"size": 0.3}),
+            ("insert", {"size": 0.04, "degree": 1}, {"size": 0.3}),
+            ("graded_strip", {}, {"finest": 3e-4}),
+        ],
+        with_peer=True,
+    )
+
+
+def large_hard() -> None:
+    """Hard problems that would take MUMPS minutes; the entry points are compared with each other"""
+    cases = [
+        ("stretched", {"cells": 10}, {"cells": 3}),
+        ("graded_strip", {"levels": 2}, {"finest": 3e-4}),
+    ]
+    compare_hard(cases, with_peer=False)
+
+
 if __name__ == "__main__":
-    main(__doc__, [bend, guide, large_guide, mpsi, scaling, partial, schemes])
+    main(__doc__, [bend, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard])

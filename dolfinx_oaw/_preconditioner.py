@@ -16,6 +16,7 @@ from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Action, PetscOwned, collect_garbage, matrix_action
 from dolfinx_oaw._mpi import on_any_rank
+from dolfinx_oaw._newton import allow_matrix_free
 from dolfinx_oaw._solvers import progress
 from dolfinx_oaw._solvers.accuracy import EPSILON, LinearMap
 from dolfinx_oaw._solvers.options import Options
@@ -73,6 +74,8 @@ class _Preconditioner(PetscOwned):
         self._actions: dict[bool, Action] = {}
         self._solve: _Solve | None = None
         self._result = Convergence()
+        # For a matrix-free operator, which may need the ghosts that the user's vectors have.
+        self._work: list[PETSc.Vec] = []
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._matrices, self._actions = {}, {}
@@ -86,8 +89,7 @@ class _Preconditioner(PetscOwned):
             if not P.getType().endswith("aij"):
                 raise TypeError(
                     f"Multigrid needs an assembled AIJ matrix, and this one is {P.getType()!r}. "
-                    "Give the solver one for its preconditioner; with SNES, use snes_mf_operator "
-                    "in place of snes_mf."
+                    "Give the solver one as the second argument of setOperators."
                 )
             _check_size(P, self._levels)
             full, operator = Matrix.from_petsc(self._levels.comm, P), None
@@ -97,7 +99,7 @@ class _Preconditioner(PetscOwned):
             full = full.transposed() if transposed else full
             if A != P:
                 precision = EPSILON**0.5 if A.getType() == "mffd" else EPSILON
-                action = matrix_action(A, full.rows, transposed)
+                action = matrix_action(A, transposed, self._work)
                 operator = LinearMap(full.rows, action, full, precision)
             has_kernel = any(_null_space(pc, side) is not None for side in (False, True))
             matrix = SplitMatrix(self._levels, full, self._options, has_kernel, operator)
@@ -120,6 +122,9 @@ class _Preconditioner(PetscOwned):
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._solve is not None:  # the last was interrupted
             self._solve.cleanup.close()
+        A, P = pc.getOperators()
+        if A != P and not self._work:
+            self._work += [x.duplicate(), b.duplicate()]
         rtol, atol, _, max_it = ksp.getTolerances()
         limit = max_it if self._has_limit or max_it != _MAX_IT else None
         is_true = ksp.getNormType() == _NORMS.UNPRECONDITIONED
@@ -233,6 +238,7 @@ def use_multigrid(
         raise TypeError("use_multigrid takes a PETSc KSP and a SpaceHierarchy, in that order.")
     levels, pc = spaces._levels, ksp.getPC()
     _check_size(ksp.getOperators()[1], levels)
+    allow_matrix_free(ksp)
     prefix = ksp.getOptionsPrefix() or ""
     given = Options(f"{prefix}oaw_", petsc_options)
     rtol, atol, _, max_it = ksp.getTolerances()

@@ -1,12 +1,15 @@
 """Meshes, problems and dense linear algebra for the tests."""
 
+import re
+from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import count, permutations
 
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import pytest
 import scipy.sparse
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
@@ -20,6 +23,8 @@ COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
 SCHEMES = ["galerkin", "moment", "interpolation"]
 # With the direct solve free to move, few iterations would say nothing of multigrid.
 PINNED = {"petsc_options": {"mg_coarse_level": 0}}
+ROUTES = [*SCHEMES, "use_multigrid"]
+_numbers = count()
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
@@ -179,3 +184,37 @@ def dense_restrictions(spaces, scheme):
         sparse(spaces.interpolation(j))[free_mask(spaces, j)][:, free_mask(spaces, j + 1)].toarray()
         for j in range(len(spaces) - 1)
     ]
+
+
+def linear_problem(case, hierarchy, options=None, spaces=None, P=None, **cycle):
+    """With multigrid. DOLFINx leaves its options in the database, so each has a new prefix."""
+    problem = LinearProblem(
+        case.a,
+        case.L,
+        bcs=case.bcs,
+        P=P,
+        petsc_options_prefix=f"own{next(_numbers)}_",
+        petsc_options=options,
+    )
+    spaces = spaces or oaw.SpaceHierarchy(hierarchy, problem.u.function_space, case.bcs)
+    oaw.use_multigrid(problem.solver, spaces, petsc_options=cycle)
+    return problem
+
+
+def solve_by(route, model, **options):
+    """The field and the finest level's iterations, by a scheme or by use_multigrid."""
+    if route == "use_multigrid":
+        problem = linear_problem(model, model.hierarchy, **options)
+        return problem.solve(), problem.solver.getIterationNumber()
+    solution = model.problem(scheme=route, petsc_options=options).solve()
+    return solution.u, solution.levels[-1 if route == "galerkin" else 0].iterations
+
+
+@contextmanager
+def fails(pattern, kind=RuntimeError):
+    """As pytest.raises, also where PETSc has wrapped the error."""
+    with pytest.raises((kind, PETSc.Error)) as caught:
+        yield
+    error = caught.value.__cause__ if isinstance(caught.value, PETSc.Error) else caught.value
+    assert isinstance(error, kind)
+    assert re.search(pattern, str(error)), str(error)

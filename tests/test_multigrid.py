@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.fem.petsc import LinearProblem
 from helpers import (
     COMPLEX,
     MUMPS,
@@ -14,6 +13,7 @@ from helpers import (
     boundary_dofs,
     derivative_of,
     gap,
+    linear_problem,
     mixed_hierarchy,
     refine_near,
     shuffled_mesh,
@@ -169,15 +169,6 @@ def test_a_stall_that_may_not_move_raises(options):
     hierarchy, case = too_coarse()
     with pytest.raises(RuntimeError, match="too coarse for the wave"):
         case.problem(hierarchy, petsc_options=options).solve()
-
-
-def linear_problem(case, hierarchy, options=None, spaces=None, **cycle):
-    problem = LinearProblem(
-        case.a, case.L, bcs=case.bcs, petsc_options_prefix="own_", petsc_options=options
-    )
-    spaces = spaces or oaw.SpaceHierarchy(hierarchy, case.V, case.bcs)
-    oaw.use_multigrid(problem.solver, spaces, petsc_options=cycle)
-    return problem
 
 
 @pytest.mark.parallel

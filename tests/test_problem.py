@@ -142,6 +142,7 @@ def test_interior_facet_terms(hierarchy):
         ("interpolation", {"mg_levels_pc_type": "sor", "detail_ksp_type": "fgmres"}, [0]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The option pc_type", "error:The option .* was not used")
 def test_options_reach_the_solvers(hierarchy, scheme, options, iterations):
     case, database = wave(hierarchy.meshes[-1]), PETSc.Options().getAll()
     solution = case.problem(hierarchy, scheme=scheme, petsc_options=options).solve()

@@ -38,14 +38,13 @@ def apply_ksp(ksp: PETSc.KSP, partition: Partition, b: np.ndarray, x: np.ndarray
             vector.destroy()
 
 
-def matrix_action(A: PETSc.Mat, rows: Partition, transposed: bool) -> Action:
-    """The product with a PETSc matrix of any type, or with its transpose. Collective to call."""
+def matrix_action(A: PETSc.Mat, transposed: bool, work: list[PETSc.Vec]) -> Action:
+    """The product with a PETSc matrix of any type, through two vectors of the kind it expects."""
 
     def action(x: np.ndarray, y: np.ndarray) -> None:
-        vectors = [as_vector(rows, np.require(x, requirements="W")), as_vector(rows, y)]
-        (A.multTranspose if transposed else A.mult)(*vectors)
-        for vector in vectors:
-            vector.destroy()
+        work[0].array_w[:] = x
+        (A.multTranspose if transposed else A.mult)(*work)
+        y[:] = work[1].array_r
 
     return action
 

@@ -8,7 +8,7 @@ from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._solvers import costs, memory, survey
 from dolfinx_oaw._solvers.direct import SINGULAR
 from dolfinx_oaw._solvers.multigrid import Multigrid
-from dolfinx_oaw._solvers.plans import Plan, Remedy
+from dolfinx_oaw._solvers.plans import LAST_RESORT, Plan, Remedy
 from dolfinx_oaw._solvers.recipes import STRETCHED
 
 # The iterations of multigrid at its best, and those expected after a remedy.
@@ -131,7 +131,7 @@ class MultigridPlan(Plan):
         method = self.method()
         # COCG needs symmetry, and a source such as a circular polarisation can break it down.
         if method != "gmres":
-            seconds = np.finfo(float).max if self._A.is_symmetric and self._levels else 0.0
+            seconds = LAST_RESORT if self._A.is_symmetric and self._levels else 0.0
             found.append(Remedy(seconds, partial(setattr, multigrid, "may_use_cocg", False)))
         if not self._levels:
             return found

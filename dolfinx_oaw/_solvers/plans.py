@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._solvers.direct import SINGULAR
 
+# The price of a remedy that helps only after a breakdown.
+LAST_RESORT = 1e100
+
 
 @dataclass(frozen=True)
 class Remedy:
@@ -25,11 +28,11 @@ class Plan:
         exact: Whether that is a factorisation of the operator.
 
     Attributes:
-        patience: The most iterations to spend on one preconditioner.
+        patience: The most iterations that a rate may promise, where there is no other means.
         estimates_error: Whether the preconditioner is near enough to the inverse for that.
     """
 
-    patience = 300
+    patience = 900
 
     def __init__(
         self, name: str, create: Callable[[], Action] | None = None, exact: bool = False

@@ -61,8 +61,12 @@ class Recipe:
 
     def default(self) -> Smoother:
         """For the difficulties that can be seen beforehand, where their cure is cheap."""
-        potentials = self._in_layer if self._fits(self._in_layer) else None
-        region = self._cheap(_union(self._flat, self._layer))
+        smoother = self._foreseen()
+        fits = not smoother.notes or memory.fits(self._A.comm, smoother.cost().memory)
+        return smoother if fits else self._assemble(None)
+
+    def _foreseen(self) -> Smoother:
+        potentials, region = self._in_layer, self._cheap(_union(self._flat, self._layer))
         if region is None and self._layer is not None:
             region = self._cheap(self._flat)
         if not self._is_stretched and (self._flat is None or region is not None):
@@ -147,10 +151,9 @@ class Recipe:
         """The exact solve on a region, if that is thin or small."""
         budget = _AFFORDABLE * costs.plain_cycle(self._A, self._grids.degree).use
         step = self._exact(dofs) if self._share(dofs) <= 0.6 else None
-        return step if step and step.cost.setup < max(budget, 0.05) and self._fits(step) else None
-
-    def _fits(self, step: ExactRelaxation | None) -> bool:
-        return step is not None and memory.fits(self._A.comm, step.cost.memory)
+        if step is None or step.cost.setup > max(budget, 0.05):
+            return None
+        return step if memory.fits(self._A.comm, step.cost.memory) else None
 
     def _share(self, dofs: np.ndarray | None) -> float:
         rows = self._A.rows

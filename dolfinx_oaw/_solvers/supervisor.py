@@ -20,13 +20,14 @@ from dolfinx_oaw._solvers.accuracy import (
 from dolfinx_oaw._solvers.direct import SINGULAR, SingularError
 from dolfinx_oaw._solvers.krylov import Krylov
 from dolfinx_oaw._solvers.options import Options
-from dolfinx_oaw._solvers.plans import Plan, Remedy
+from dolfinx_oaw._solvers.plans import LAST_RESORT, Plan, Remedy
 
 _REASONS = PETSc.KSP.ConvergedReason
 # After the first number of iterations, a rate is slow if it promises more than the second.
 _SLOW = ((6, 100), (12, 30))
-# Convergence often speeds up, so a remedy waits until this share of its price has been spent.
-_WAIT = 0.08
+# Convergence often speeds up, so a remedy waits until this share of its price has been spent; a
+# quarter of it, if the iteration has gained nothing.
+_WAIT = 0.2
 # The seconds that a direct solve must save to replace an iteration which has not been tried.
 _WORTHWHILE = 0.1
 _NOTICEABLE = 1e-5
@@ -126,24 +127,32 @@ class Course:
         progress.step(
             f"{self.plan.name}: iteration {self.iterations}, {miss:.0e} times the tolerance"
         )
-        limit, spent = self.limits.iterations, self._spent
+        limit = self.limits.iterations
         self.is_over = limit is not None and self.iterations >= limit
         if miss <= 1:
             return _REASONS.CONVERGED_RTOL
         if not np.isfinite(miss):
             return _REASONS.DIVERGED_NANORINF
-        remaining = self._remaining()
-        if not self.is_over and any(spent >= n and spent + remaining > most for n, most in _SLOW):
-            patience = self.plan.patience if limit is None else np.inf
-            hopeless = spent >= patience or (spent >= patience / 10 and remaining > 3 * patience)
-            seconds = self.plan.iteration_seconds()
-            self.remedy = self.cheapest(remaining * seconds)
-            if self.remedy is None and hopeless:
-                self.remedy = self.cheapest()
-                self.is_over = self.remedy is None
-            elif self.remedy and spent < patience and spent * seconds < _WAIT * self.remedy.seconds:
-                self.remedy = None
+        if not self.is_over:
+            self._review()
         return _REASONS.DIVERGED_MAX_IT if self.is_over or self.remedy else 0
+
+    def _review(self) -> None:
+        """If the rate is slow, take a remedy that is cheaper than going on, or give up."""
+        spent, remaining = self._spent, self._remaining()
+        if not any(spent >= trial and spent + remaining > most for trial, most in _SLOW):
+            return
+        patience = self.plan.patience if self.limits.iterations is None else np.inf
+        is_hopeless = spent >= patience / 30 and spent + remaining > patience
+        seconds = self.plan.iteration_seconds()
+        remedy = self.cheapest(
+            LAST_RESORT if is_hopeless else min(remaining * seconds, LAST_RESORT)
+        )
+        wait = _WAIT if self._misses[-1] < self._misses[0] / 3 else _WAIT / 4
+        if remedy is None:
+            self.is_over = is_hopeless
+        elif spent * seconds >= wait * remedy.seconds or spent >= patience:
+            self.remedy = remedy
 
     def _remaining(self) -> float:
         """The iterations still needed, at the rate of the later half of those so far."""

@@ -53,7 +53,7 @@ def main_phase(A: Matrix) -> complex:
     diagonal = A.local.diagonal()[:: 1 + A.rows.total // 100_000]
     bins = np.rint(np.angle(diagonal, deg=True) / 5).astype(int) % 72
     counts = A.comm.allreduce(np.bincount(bins, minlength=72))
-    if counts[0] >= 0.02 * counts.sum():
+    if counts[np.arange(-6, 7)].sum() >= 0.01 * counts.sum():
         return 1.0
     commonest = diagonal[bins == np.argmax(counts)]
     mean = A.comm.allreduce(np.sum(np.sign(commonest)))
@@ -67,11 +67,11 @@ def has_layer(grids: Grids, A: Matrix, main: complex) -> bool:
     if A.rows.count(rows) == 0:
         return False
     # Loss, ports and coarse cells turn the diagonal too, but by their mass term. That can cancel
-    # in a single row, so its neighbours have a say; beside fixed dofs it cannot be measured.
+    # in a single row, so its neighbours have a say.
     near, shares = rows | A.touched_by(rows), np.zeros(len(rows))
     shares[near] = _ratio(_mass_terms(grids, j, A, near), np.abs(diagonal[near]))
     shares = np.maximum(shares, _ratio(A.apply_absolute(shares), A.row_sizes))
-    return A.rows.count(rows & (shares < 0.2) & ~grids.beside_fixed(j)) > 1e-3 * A.rows.total
+    return A.rows.count(rows & (shares < 0.5)) > max(0.1 * A.rows.count(rows), 1e-3 * A.rows.total)
 
 
 def layer(A: Matrix, main: complex) -> np.ndarray:
