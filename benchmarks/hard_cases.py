@@ -217,7 +217,7 @@ def insert(size=0.075, degree=2) -> problems.Model:
     return _dipole_in(hierarchy, degree, 4.0, {"ball": maxwell.lossy(2.2, 0.3)}, (0.4, 0.45, 0.3))
 
 
-def graded_strip(size=6e-4, levels=1, degree=2, finest=2.5e-5) -> problems.Model:
+def graded_strip(size=6e-4, levels=1, degree=2, finest=1.9e-5) -> problems.Model:
     """A metal sheet on sapphire at 15 GHz, in one mesh that is graded to its edges."""
 
     def build():

@@ -19,8 +19,9 @@ from dolfinx_oaw._mpi import on_any_rank
 from dolfinx_oaw._newton import allow_matrix_free
 from dolfinx_oaw._solvers import progress
 from dolfinx_oaw._solvers.accuracy import EPSILON, LinearMap
+from dolfinx_oaw._solvers.course import Course, Limits
 from dolfinx_oaw._solvers.options import Options
-from dolfinx_oaw._solvers.supervisor import Convergence, Course, Limits
+from dolfinx_oaw._solvers.supervisor import Convergence
 from dolfinx_oaw._split_matrix import SplitMatrix
 
 # What a KSP has when nobody has set its tolerances, and what it gets instead. From a zero guess,

@@ -11,9 +11,10 @@ from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._mpi import on_any_rank
 from dolfinx_oaw._solvers.accuracy import EPSILON, Goal, LinearMap
+from dolfinx_oaw._solvers.course import Course, Limits
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.plans import Plan, Remedy
-from dolfinx_oaw._solvers.supervisor import Convergence, Course, Limits, Supervisor
+from dolfinx_oaw._solvers.supervisor import Convergence, Supervisor
 from dolfinx_oaw._solvers.systems import System
 
 

@@ -27,9 +27,9 @@ from dolfinx_oaw._solvers.supervisor import Convergence
 _NOTE = "The problem is singular: this is its solution of least L² norm."
 _INCONSISTENT = (
     "The problem is singular, and its source is inconsistent: {share} has no solution. Look for a "
-    "missing boundary condition or mass term. Where σ and the frequency are zero, a current must "
-    "have no divergence on the mesh: write it as ∫ T · curl v. With a PETSc null space, remove "
-    "that from the right-hand side."
+    "missing boundary condition or mass term, or a frequency so low that the mass term is lost in "
+    "round-off. Where there is none, a current must have no divergence on the mesh: write it as "
+    "∫ T · curl v. With a PETSc null space, remove that from the right-hand side."
 )
 _OR = "A lossless cavity at resonance has the same effect."
 _MOST_TERMS = 30

@@ -73,17 +73,17 @@ class Krylov:
             self._ksp = options.create_ksp(shell, chosen, matrix=(A.assembled or A.like.to_petsc)())
         else:
             self._ksp = options.create_ksp(shell, chosen, Context(preconditioner), method=self._own)
-        self._ksp.setTolerances(max_it=2**30)
 
     def solve(
-        self, r: np.ndarray, weights: np.ndarray, start: Defect, verdict: Verdict
+        self, r: np.ndarray, weights: np.ndarray, start: Defect, verdict: Verdict, limit: int
     ) -> np.ndarray:
         """An approximation of A⁻¹ r, given the weights of the rows and the norms of r."""
-        first = 0.0
+        first, judged = 0.0, 0
 
         def judge(_: object, iteration: int, norm: float) -> int:
             """PETSc's methods have one norm, and the others are taken to fall with it."""
-            nonlocal first
+            nonlocal first, judged
+            judged = iteration
             if iteration == 0:
                 first = norm
                 return 0
@@ -94,6 +94,7 @@ class Krylov:
             return verdict(replace(start, residual=residual, scaled=scaled, error=error))
 
         step = np.empty_like(r)
+        self._ksp.setTolerances(max_it=limit)
         if self._own is None:
             self._ksp.setConvergenceTest(judge)
         else:
@@ -103,6 +104,6 @@ class Krylov:
         finally:
             self._ksp.setConvergenceTest(None)
         # Some methods, such as preonly, ask for no verdict.
-        if self._own is None and self._ksp.getType() == "preonly":
+        for _ in range(judged, 0 if self._own else self._ksp.getIterationNumber()):
             verdict(start)
         return step

@@ -12,13 +12,14 @@ from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._linalg.subspaces import Grids
 from dolfinx_oaw._solvers import survey
 from dolfinx_oaw._solvers.accuracy import Goal, LinearMap
+from dolfinx_oaw._solvers.course import Course, Limits
 from dolfinx_oaw._solvers.direct import SINGULAR, Direct, SingularError
 from dolfinx_oaw._solvers.gauge import Gauge
 from dolfinx_oaw._solvers.multigrid import Coarsened, Multigrid
 from dolfinx_oaw._solvers.multigrid_plan import MultigridPlan
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.plans import Plan
-from dolfinx_oaw._solvers.supervisor import Convergence, Course, Limits, Supervisor
+from dolfinx_oaw._solvers.supervisor import Convergence, Supervisor
 
 # A mass term below this share of its row counts as none, once the problem has proved singular.
 _LITTLE_MASS = 1e-11

@@ -1,0 +1,127 @@
+"""The supervisor's watch over the iterations of one solve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_oaw._solvers import progress
+from dolfinx_oaw._solvers.accuracy import DEFAULT_RTOL
+from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers.plans import LAST_RESORT, Plan, Remedy
+
+_REASONS = PETSc.KSP.ConvergedReason
+# After the first number of iterations, a rate is slow if it promises more than the second.
+_SLOW = ((6, 100), (12, 30))
+# Convergence often speeds up, so a remedy waits until this share of its price has been spent; a
+# quarter of it, if the iteration has gained nothing.
+_WAIT = 0.2
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The user's tolerances."""
+
+    rtol: float = DEFAULT_RTOL
+    atol: float = 0.0
+    iterations: int | None = None
+    may_move: bool = True
+    """Whether a direct solve may take over work from the iteration."""
+
+    @classmethod
+    def of(cls, options: Options) -> "Limits":
+        """With a limit of the user's own, the direct solve stays where it is."""
+        rtol = options.number("ksp_rtol", DEFAULT_RTOL, 0, 1)
+        atol = options.number("ksp_atol", 0.0, 0, np.inf)
+        if "ksp_max_it" in options:
+            return cls(rtol, atol, int(options.number("ksp_max_it", 0, 0, 2**31)), False)
+        return cls(rtol, atol, 10_000, False) if "pc_type" in options else cls(rtol, atol)
+
+
+class Course:
+    """Watches the iterations of one solve, whoever runs them. Collective.
+
+    Attributes:
+        iterations: All so far.
+        remedy: What should be changed before the next.
+        is_over: Whether the solve has no prospect, or has reached the user's limit.
+        monitor: Is told the number and the residual's norm of each iteration.
+    """
+
+    def __init__(self, plan: Plan, limits: Limits) -> None:
+        self.plan, self.limits = plan, limits
+        self.iterations = 0
+        self.remedy: Remedy | None = None
+        self.is_over = limits.iterations == 0
+        self.monitor: Callable[[int, float], object] | None = None
+        self._spent = 0
+        self._misses: list[float] = []
+        self._remedies: list[Remedy] | None = None
+
+    def take_over(self, iterations: int) -> None:
+        """Count so many iterations in all, of which another solver may have shown only some."""
+        self.iterations = iterations
+        if self.limits.iterations is not None and iterations >= self.limits.iterations:
+            self.is_over, self.remedy = True, None
+
+    def allowed(self) -> int:
+        """The most iterations that may follow."""
+        limit = self.limits.iterations
+        return self.plan.patience if limit is None else limit - self.iterations
+
+    def restart(self, changed: bool) -> None:
+        """Forget the rate so far; with other means, also the iterations that they may take."""
+        self._misses = []
+        if changed:
+            self._spent, self._remedies, self.remedy = 0, None, None
+
+    def observe(self, miss: float) -> int:
+        """Count an iteration that misses the tolerance by a factor. A reason to stop, or 0."""
+        self.iterations += 1
+        self._spent += 1
+        self._misses.append(min([miss, *self._misses[-1:]]))
+        progress.step(
+            f"{self.plan.name}: iteration {self.iterations}, {miss:.0e} times the tolerance"
+        )
+        limit = self.limits.iterations
+        self.is_over = limit is not None and self.iterations >= limit
+        if miss <= 1:
+            return _REASONS.CONVERGED_RTOL
+        if not np.isfinite(miss):
+            return _REASONS.DIVERGED_NANORINF
+        if not self.is_over:
+            self._review()
+        return _REASONS.DIVERGED_MAX_IT if self.is_over or self.remedy else 0
+
+    def _review(self) -> None:
+        """If the rate is slow, take a remedy that is cheaper than going on, or give up."""
+        spent, remaining = self._spent, self._remaining()
+        if not any(spent >= trial and spent + remaining > most for trial, most in _SLOW):
+            return
+        patience = self.plan.patience if self.limits.iterations is None else np.inf
+        is_hopeless = spent >= patience / 30 and spent + remaining > patience
+        seconds = self.plan.iteration_seconds()
+        remedy = self.cheapest(
+            LAST_RESORT if is_hopeless else min(remaining * seconds, LAST_RESORT)
+        )
+        wait = _WAIT if self._misses[-1] < self._misses[0] / 3 else _WAIT / 4
+        if remedy is None:
+            self.is_over = is_hopeless
+        elif spent * seconds >= wait * remedy.seconds or spent >= patience:
+            self.remedy = remedy
+
+    def _remaining(self) -> float:
+        """The iterations still needed, at the rate of the later half of those so far."""
+        misses, span = self._misses, len(self._misses) // 2
+        if span < 3:
+            return 0.0
+        with np.errstate(all="ignore"):
+            return float(span * np.log(misses[-1]) / np.log(misses[-1 - span] / misses[-1]))
+
+    def cheapest(self, budget: float = np.inf) -> Remedy | None:
+        """The best remedy that costs less than so many seconds."""
+        if self._remedies is None:
+            self._remedies = self.plan.remedies(self.limits.may_move)
+        affordable = (remedy for remedy in self._remedies if remedy.seconds < budget)
+        return min(affordable, key=lambda remedy: remedy.seconds, default=None)
