@@ -172,7 +172,7 @@ class Direct:
         self, flops: float, entries: float, dissection: bool, twice: bool = False
     ) -> costs.Cost:
         cost = costs.factorisation(self._A, flops * (1 + twice), entries * (1 + twice), dissection)
-        return cost + costs.Cost(2 * cost.use * self._probe)
+        return cost + costs.Cost(cost.use * self._probe)
 
     @property
     def forecast(self) -> costs.Cost:
@@ -227,18 +227,20 @@ class Direct:
 
 
 def _condition(A: Matrix, solve: Factorisation) -> float:
-    """The norm of the inverse of the equilibrated matrix, by two steps of inverse iteration.
+    """The norm of the inverse of the equilibrated matrix, by inverse iteration.
 
     Round-off hides a zero pivot, and a consistent right-hand side hides it from the residual.
     """
 
     def norm(left: np.ndarray, right: np.ndarray | float) -> float:
+        # The first step gives the Frobenius norm, which is larger, and mostly far from the limit.
         x = A.rows.random()
         with np.errstate(all="ignore"):
-            for _ in range(2):
-                solve(left * x / A.rows.norm(x), x)
-                x *= right
-            return np.nan_to_num(A.rows.norm(x), nan=np.inf)
+            solve(left * x, x)
+            if not (size := A.rows.norm(right * x)) < _SINGULAR_CONDITION / 1e3:
+                solve(left * right * x / size, x)
+                size = A.rows.norm(right * x)
+        return np.nan_to_num(size, nan=np.inf)
 
     by_rows = norm(A.row_sizes, 1.0)
     if by_rows < _SINGULAR_CONDITION:

@@ -44,10 +44,6 @@ _CAUSES = {
 }
 
 
-def _is_hard(multigrid: Multigrid) -> bool:
-    return multigrid.has_layer or multigrid.grids.flat_share() > STRETCHED
-
-
 def _causes(multigrid: Multigrid, base: int, j: int) -> list[str]:
     """Of a stall of the cycle between two levels, with the likeliest first."""
     grids, A, layer = multigrid.grids, multigrid.matrix(j), multigrid.layer(j)
@@ -111,6 +107,7 @@ class MultigridPlan(Plan):
         tuned = multigrid.has_users_smoother or "mg_sweeps" in multigrid.options
         if not self._levels or multigrid.is_pinned or tuned or multigrid.has_smoother(j):
             return None
+        typical = multigrid.direct(j).estimate.total(1)
         if multigrid.is_strong:
             cost, reason = multigrid.candidate(j, True).cost(), "its smoother would cost more"
             fits = memory.fits(self._A.comm, cost.memory)
@@ -119,9 +116,10 @@ class MultigridPlan(Plan):
             cost = costs.plain_cycle(self._A, multigrid.grids.degree)
             reason = "that is cheaper than multigrid"
             budget = cost.total(_BEST) - saving
-            if multigrid.grids.dimension == 2 and _is_hard(multigrid):
+            in_doubt = multigrid.grids.dimension == 2 and typical > budget
+            if in_doubt and (multigrid.grids.flat_share() > STRETCHED or multigrid.has_layer):
                 budget = _HARD * cost.total(_BEST)
-        if multigrid.direct(j).estimate.total(1) > budget:
+        if typical > budget:
             return None
         remedy = self._move(j, reason)
         return remedy if remedy and remedy.seconds < budget else None
