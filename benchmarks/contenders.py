@@ -16,9 +16,9 @@ from hard import by_preconditioner
 from report import timed
 
 import dolfinx_oaw as oaw
-from dolfinx_oaw._forms import Forms
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._problems.forms import Forms
 from dolfinx_oaw._solvers.direct import Direct
 from dolfinx_oaw._solvers.multigrid import Multigrid
 from dolfinx_oaw._solvers.supervisor import Supervisor

@@ -1,17 +1,17 @@
 """Operator-adapted wavelet decomposition and Maxwell multigrid for DOLFINx."""
 
-from dolfinx_oaw._environment import load_dolfinx as _load_dolfinx
+from dolfinx_oaw._base.environment import load_dolfinx as _load_dolfinx
 
 _load_dolfinx()
 
-from dolfinx_oaw._adaptivity import solve_adaptively
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
 from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy
-from dolfinx_oaw._operators import Operators
-from dolfinx_oaw._preconditioner import use_multigrid
-from dolfinx_oaw._problem import MultiscaleProblem
-from dolfinx_oaw._reduced import ReducedModel
-from dolfinx_oaw._solution import LevelReport, MultiscaleSolution
+from dolfinx_oaw._ksp.preconditioner import use_multigrid
+from dolfinx_oaw._problems.adaptivity import solve_adaptively
+from dolfinx_oaw._problems.operators import Operators
+from dolfinx_oaw._problems.problem import MultiscaleProblem
+from dolfinx_oaw._problems.reduced import ReducedModel
+from dolfinx_oaw._problems.solution import LevelReport, MultiscaleSolution
 
 __version__ = "0.1.0"
 

@@ -9,11 +9,11 @@ from dolfinx.mesh import Mesh
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.patches import around
 from dolfinx_oaw._hierarchy.refinement import cell_entities
 from dolfinx_oaw._linalg.halo import Halo
-from dolfinx_oaw._mpi import on_any_rank
 
 # An edge is short beside the longest of its cell.
 _SHORT = 0.35

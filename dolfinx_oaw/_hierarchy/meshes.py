@@ -1,16 +1,30 @@
 """Nested meshes with their tags."""
 
 import copy
+from dataclasses import dataclass
 from numbers import Integral
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_oaw._base.mpi import lasting, on_any_rank, shared_errors
 from dolfinx_oaw._hierarchy import checks, refinement
 from dolfinx_oaw._hierarchy.patterns import Descent
-from dolfinx_oaw._mpi import lasting, on_any_rank, shared_errors
+
+
+@dataclass(frozen=True)
+class MeshCore:
+    """What the rest of the package may know of a hierarchy, beyond its public attributes."""
+
+    comm: MPI.Comm
+    descents: tuple[Descent, ...]
+    """How the cells of each level lie in those below."""
+    straight: Mesh
+    """The finest mesh with straight sides."""
 
 
 class MeshHierarchy:
@@ -61,9 +75,7 @@ class MeshHierarchy:
         self.meshes: list[Mesh] = [mesh]
         self.cell_tags: list[MeshTags | None] = [cell_tags]
         self.facet_tags: list[MeshTags | None] = [facet_tags]
-        self._comm = lasting(mesh.comm)
-        self._descents: list[Descent] = []
-        self._straight = refinement.straighten(mesh)
+        self._core = MeshCore(lasting(mesh.comm), (), refinement.straighten(mesh))
         for _ in range(num_levels - 1):
             self.refine()
 
@@ -87,14 +99,15 @@ class MeshHierarchy:
         if cells is None:
             checks.check_size(coarse, 1)
         marked = None if cells is None else self._checked_cells(cells)
-        straight, descent = refinement.split(self._straight, marked)
+        straight, descent = refinement.split(self._core.straight, marked)
         fine = refinement.curve(straight, coarse, descent)
         cell_tags, facet_tags = (
-            None if t is None else refinement.inherit_tags(t, coarse, fine, descent, self._comm)
+            None
+            if t is None
+            else refinement.inherit_tags(t, coarse, fine, descent, self._core.comm)
             for t in (self.cell_tags[-1], self.facet_tags[-1])
         )
-        self._straight = straight
-        self._descents.append(descent)
+        self._core = MeshCore(self._core.comm, (*self._core.descents, descent), straight)
         self.meshes.append(fine)
         self.cell_tags.append(cell_tags)
         self.facet_tags.append(facet_tags)
@@ -115,7 +128,7 @@ class MeshHierarchy:
                 f"Unknown {kind} group {group!r}: the mesh has no {kind} groups. Define physical "
                 f"groups in gmsh, or give MeshHierarchy the {kind}_tags."
             )
-        present = set().union(*self._comm.allgather(np.unique(tags.values).tolist()))
+        present = set().union(*self._core.comm.allgather(np.unique(tags.values).tolist()))
         names = {name: tag for (dim, name), tag in self._names.items() if dim == tags.dim}
         if not isinstance(group, str):
             found = {int(group)}
@@ -134,26 +147,33 @@ class MeshHierarchy:
         topology = self.meshes[-1].topology
         index_map = topology.index_map(topology.dim)
         count = index_map.size_local + index_map.num_ghosts
-        with shared_errors(self._comm):
+        with shared_errors(self._core.comm):
             indices = np.asarray(cells).ravel()
             if indices.size and indices.dtype.kind not in "iu":
                 raise TypeError("cells must be integer indices. For a mask, use np.flatnonzero.")
             if np.any((indices < 0) | (indices >= count)):
                 raise ValueError(f"cells must be local to the finest mesh: from 0 to {count - 1}.")
-        if not on_any_rank(self._comm, indices.size):
+        if not on_any_rank(self._core.comm, indices.size):
             raise ValueError("No cell is marked on any rank. To split all, call refine().")
         return np.unique(indices).astype(np.int32)
 
-    def _copy(self) -> "MeshHierarchy":
-        """A hierarchy of the same meshes that can grow without changing this one."""
-        twin = copy.copy(self)
-        for name in ("meshes", "cell_tags", "facet_tags", "_descents"):
-            setattr(twin, name, list(getattr(self, name)))
-        return twin
 
-    def _adopt(self, twin: "MeshHierarchy") -> None:
-        """Take over the levels that a copy has added."""
-        vars(self).update(vars(twin._copy()))
+def core(hierarchy: MeshHierarchy) -> MeshCore:
+    """The internals of a hierarchy."""
+    return hierarchy._core
+
+
+def copy_of(hierarchy: MeshHierarchy) -> MeshHierarchy:
+    """A hierarchy of the same meshes that can grow without changing this one."""
+    twin = copy.copy(hierarchy)
+    for name in ("meshes", "cell_tags", "facet_tags"):
+        setattr(twin, name, list(getattr(hierarchy, name)))
+    return twin
+
+
+def adopt(hierarchy: MeshHierarchy, twin: MeshHierarchy) -> None:
+    """Take over the levels that a copy has added."""
+    vars(hierarchy).update(vars(copy_of(twin)))
 
 
 def plain_name(name: str) -> str:

@@ -12,8 +12,8 @@ import numpy as np
 from dolfinx import graph, mesh
 from dolfinx.mesh import Mesh
 
+from dolfinx_oaw._base.mpi import lasting
 from dolfinx_oaw._linalg.halo import Halo, Partition
-from dolfinx_oaw._mpi import lasting
 
 # Nodes 0–3 are the vertices and node 4 + e halves edge e. Edges e and 5 − e are opposite.
 _EDGES = np.array(basix.topology(basix.CellType.tetrahedron)[1])

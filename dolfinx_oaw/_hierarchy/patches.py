@@ -2,15 +2,12 @@
 
 from collections.abc import Iterable
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx.mesh import Mesh
 from scipy.sparse import coo_array, csr_array
 
 from dolfinx_oaw._hierarchy import elements
 from dolfinx_oaw._hierarchy.dofs import Dofs
-from dolfinx_oaw._hierarchy.patterns import Descent
+from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._hierarchy.refinement import beside_other_ranks, cell_entities
 from dolfinx_oaw._linalg.subspaces import Blocks
 
@@ -52,28 +49,23 @@ def small_blocks(dofs: Dofs, weak: np.ndarray | None, hard: np.ndarray | None) -
     return Blocks(_collect(dofs, members), None, hard)
 
 
-def wide_blocks(dofs: Dofs, descent: Descent, meshes: list[Mesh], comm: MPI.Comm) -> Blocks | None:
+def wide_blocks(level: Level) -> Blocks | None:
     """Patches that hold the fields of low energy which small ones miss. Collective.
 
     In 3D these are all dofs around each vertex. Vector Lagrange in 2D takes all around each vertex
     of the level below, since a field without divergence needs that much room. A patch cannot span
     ranks, so the dofs where ranks meet are marked as hard.
-
-    Args:
-        dofs: The dofs of a level.
-        descent: How its cells lie in those below.
-        meshes: The mesh below, and its own.
-        comm: Their ranks.
     """
-    element, dim = dofs.element, meshes[0].topology.dim
+    dofs, comm, element, dim = level.dofs, level.comm, level.dofs.element, level.mesh.topology.dim
     # Below this degree, there are too few fields without divergence for any patch to hold them.
     is_vector_lagrange = dofs.block_size > 1 and element.degree >= dim
     if dim == 3 and (element.value_size > 1 or is_vector_lagrange):
-        vertices, seam = cell_entities(meshes[1], 0), beside_other_ranks(meshes[1], comm)
+        vertices, seam = cell_entities(level.mesh, 0), beside_other_ranks(level.mesh, comm)
         members = [(vertices[:, k, None, None], around(dofs, [k])) for k in range(dim + 1)]
-    elif is_vector_lagrange:
-        vertices = cell_entities(meshes[0], 0)[descent.parents]
-        seam, members = beside_other_ranks(meshes[0], comm)[descent.parents], []
+    elif is_vector_lagrange and level.parent is not None:
+        below, descent = level.parent
+        vertices = cell_entities(below.mesh, 0)[descent.parents]
+        seam, members = beside_other_ranks(below.mesh, comm)[descent.parents], []
         for _, _, corners, own in elements.entities(element):
             support = descent.support(corners)[descent.patterns]
             for k in range(dim + 1):

@@ -9,10 +9,10 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_oaw._base.mpi import lasting, on_any_rank
 from dolfinx_oaw._hierarchy.octasection import octasect
 from dolfinx_oaw._hierarchy.patterns import Descent, bits, find_descent
 from dolfinx_oaw._linalg.halo import Halo
-from dolfinx_oaw._mpi import lasting, on_any_rank
 
 
 def num_owned_cells(domain: Mesh) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_oaw._hierarchy.dofs import Dofs
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core
 from dolfinx_oaw._hierarchy.refinement import grown, num_owned_cells
 
 
@@ -12,13 +12,13 @@ def _find_run(hierarchy: MeshHierarchy, start: int) -> tuple[int, np.ndarray]:
 
     A run ends before its changed cells, on all its levels together, outnumber the cells below it.
     """
-    comm, size = hierarchy._comm, num_owned_cells(hierarchy.meshes[start])
+    comm, size = core(hierarchy).comm, num_owned_cells(hierarchy.meshes[start])
     budget = comm.allreduce(size)
     ancestors, changed = np.arange(size, dtype=np.int32), np.zeros(size, bool)
     for end in range(start, len(hierarchy) - 1):
         if comm.allreduce(num_owned_cells(hierarchy.meshes[end + 1])) > 2 * budget:
             return end, changed
-        ancestors = ancestors[hierarchy._descents[end].parents]
+        ancestors = ancestors[core(hierarchy).descents[end].parents]
         children = np.bincount(ancestors, minlength=size)
         if (end + 1 - start) * comm.allreduce(int(children[children > 1].sum())) > budget:
             return end, changed
@@ -34,9 +34,9 @@ def find_regions(hierarchy: MeshHierarchy, dofs: list[Dofs]) -> dict[int, tuple[
         end, cells = _find_run(hierarchy, start)
         if end > start:
             # One more layer of cells holds the gradients of all changed vertices.
-            cells = grown(hierarchy.meshes[start], cells, hierarchy._comm)
+            cells = grown(hierarchy.meshes[start], cells, core(hierarchy).comm)
         for j in range(start + 1, end + 1):
-            cells = cells[hierarchy._descents[j - 1].parents]
+            cells = cells[core(hierarchy).descents[j - 1].parents]
             regions[j] = (start, dofs[j].mask_of(cells))
         start = max(end, start + 1)
     return regions

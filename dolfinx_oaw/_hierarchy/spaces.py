@@ -11,6 +11,7 @@ from dolfinx_oaw._hierarchy.elements import check_space
 from dolfinx_oaw._hierarchy.givens import create_givens_kernel
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.steps.by_refinement import by_refinement
 from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.matrix import Matrix
 
@@ -41,6 +42,11 @@ def check_finest_space(hierarchy: MeshHierarchy, V: fem.FunctionSpace) -> None:
             "The function space is on another mesh than the finest. "
             "Create spaces and forms on hierarchy.meshes[-1]."
         )
+
+
+def listed(bcs: Sequence[fem.DirichletBC] | fem.DirichletBC | None) -> list[fem.DirichletBC]:
+    """Any number of Dirichlet conditions as a list."""
+    return [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or [])
 
 
 def _fixed_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
@@ -79,8 +85,8 @@ class SpaceHierarchy:
     ) -> None:
         check_finest_space(hierarchy, V)
         check_space(V)
-        self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or [])
-        self._levels = Levels(hierarchy, V, _fixed_dofs(V, self._bcs))
+        fixed = _fixed_dofs(V, listed(bcs))
+        self._levels = Levels(by_refinement(hierarchy, V), fixed)
 
     def __len__(self) -> int:
         """The number of levels."""
@@ -140,3 +146,8 @@ class SpaceHierarchy:
         P = levels.prolongation(j, j + 1)
         W = create_givens_kernel(P.local, max(threshold, 1e-15))
         return Matrix(W, Partition(levels.comm, W.shape[0]), Halo(P.rows, np.empty(0))).to_petsc()
+
+
+def levels_of(spaces: SpaceHierarchy) -> Levels:
+    """The internals of a hierarchy of spaces."""
+    return spaces._levels

@@ -48,31 +48,48 @@ class Region:
     dofs: np.ndarray
 
 
+class Grid(Protocol):
+    """What a smoother can learn of its level. Masks and matrices are on free dofs. Collective."""
+
+    degree: int
+    region: Region | None
+    """The part that a run of local refinements changes, and that alone is smoothed."""
+
+    @property
+    def subspaces(self) -> Subspaces:
+        """What is relaxed by default, within the region."""
+
+    @property
+    def derivative(self) -> Matrix | None:
+        """The map from potentials into the kernel of curl or div; none for Lagrange."""
+
+    @property
+    def flat_share(self) -> float:
+        """The share of flat cells."""
+
+    def wide_blocks(self) -> Blocks | None:
+        """Larger patches within the region, if this element has any that help."""
+
+    def line_groups(self) -> list[np.ndarray]:
+        """Sets of the region's dofs that together hold the lines and planes of flat cells."""
+
+    def constants(self) -> list[np.ndarray]:
+        """For Lagrange, the function 1 in each component."""
+
+    def beside_fixed(self) -> np.ndarray:
+        """The mask of the dofs that share a cell with a fixed one."""
+
+
 class Grids(Protocol):
     """The operator-agnostic side of multigrid."""
 
     finest: int
     dimension: int
-    degree: int
+
+    def grid(self, j: int) -> Grid: ...
 
     def prolongation(self, j: int, target: int) -> Matrix: ...
 
-    def subspaces(self, j: int) -> Subspaces: ...
-
-    def wide_blocks(self, j: int) -> Blocks | None: ...
-
-    def flat_share(self) -> float: ...
-
-    def line_groups(self, j: int) -> list[np.ndarray]: ...
-
-    def derivative(self, j: int) -> Matrix | None: ...
-
-    def constants(self, j: int) -> list[np.ndarray]: ...
-
-    def beside_fixed(self, j: int) -> np.ndarray: ...
+    def region_prolongation(self, j: int) -> Matrix: ...
 
     def mass(self) -> tuple[Matrix, Matrix]: ...
-
-    def region(self, j: int) -> Region | None: ...
-
-    def region_prolongation(self, j: int) -> Matrix: ...

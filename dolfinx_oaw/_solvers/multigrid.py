@@ -88,7 +88,7 @@ class Multigrid:
         """The smoother of level j; on a locally refined level, of its region."""
         if j not in self._smoothers:
             A = self.matrix(j)
-            expected = costs.plain_cycle(A, self.grids.degree).setup
+            expected = costs.plain_cycle(A, self.grids.grid(j).degree).setup
             progress.step(f"level {j}: preparing the smoother", expected)
             strong = self.is_strong and memory.fits(A.comm, self.candidate(j, True).cost().memory)
             self._smoothers[j] = self.candidate(j, strong).prepare()
@@ -116,7 +116,7 @@ class Multigrid:
         """The V-cycle from ``top`` down to ``bottom``, where it solves or does nothing."""
         if top == bottom:
             return solve
-        region = self.grids.region(top)
+        region = self.grids.grid(top).region
         lower = top - 1 if region is None else max(region.start, bottom)
         coarser = self.create_cycle(lower, bottom, solve, smoother)
         below = None if coarser is None else (self.grids.prolongation(lower, top), coarser)

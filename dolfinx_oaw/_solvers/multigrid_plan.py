@@ -53,7 +53,8 @@ def _causes(multigrid: Multigrid, base: int, j: int) -> list[str]:
     present = {
         "wave": resolution < np.inf and resolution * ratio < _RESOLVED,
         "layer": layer is not None,
-        "flat": grids.flat_share() > STRETCHED or grids.subspaces(j).dofs.hard is not None,
+        "flat": grids.grid(j).flat_share > STRETCHED
+        or grids.grid(j).subspaces.dofs.hard is not None,
     }
     return [cause for cause, found in present.items() if found] or ["other"]
 
@@ -113,11 +114,11 @@ class MultigridPlan(Plan):
             fits = memory.fits(self._A.comm, cost.memory)
             budget = _UNSURE * cost.total(_REMEDIED) - saving if fits else np.inf
         else:
-            cost = costs.plain_cycle(self._A, multigrid.grids.degree)
+            cost = costs.plain_cycle(self._A, multigrid.grids.grid(j).degree)
             reason = "that is cheaper than multigrid"
             budget = cost.total(_BEST) - saving
             in_doubt = multigrid.grids.dimension == 2 and typical > budget
-            if in_doubt and (multigrid.grids.flat_share() > STRETCHED or multigrid.has_layer):
+            if in_doubt and (multigrid.grids.grid(j).flat_share > STRETCHED or multigrid.has_layer):
                 budget = _HARD * cost.total(_BEST)
         if typical > budget:
             return None

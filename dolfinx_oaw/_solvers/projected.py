@@ -46,8 +46,10 @@ def _kernel_smoothers(
 ) -> dict[int, Smoother]:
     """For each level above j, the smoother that stays in the kernel of π; or none at all."""
     smoothers = {}
-    for i, R in enumerate(restrictions if multigrid.grids.degree == 1 else (), j + 1):
-        if (region := multigrid.grids.region(i)) is not None:
+    for i, R in enumerate(
+        restrictions if multigrid.grids.grid(j + len(restrictions)).degree == 1 else (), j + 1
+    ):
+        if (region := multigrid.grids.grid(i).region) is not None:
             R = R.submatrix(np.ones(R.rows.size, bool), region.dofs)
         if (smoother := multigrid.smoother(i).in_kernel_of(R)) is None:
             return {}

@@ -42,17 +42,18 @@ class Recipe:
     def __init__(
         self, grids: Grids, j: int, A: Matrix, layer: np.ndarray | None, options: Options
     ) -> None:
-        if (region := grids.region(j)) is not None:
+        self._grid = grid = grids.grid(j)
+        if (region := grid.region) is not None:
             A = A.submatrix(region.dofs, region.dofs)
             layer = None if layer is None else layer[region.dofs]
-        self._grids, self._j, self._A, self._layer = grids, j, A, layer
-        self._subspaces = subspaces = grids.subspaces(j)
+        self._dimension, self._A, self._layer = grids.dimension, A, layer
+        self._subspaces = subspaces = grid.subspaces
         self._D = D = subspaces.derivative
         self._on_potentials = None if D is None else A.galerkin(D)
         self._options = options
-        self._sweeps = int(options.number("mg_sweeps", 3 if grids.degree == 1 else 1, 1, 100))
+        self._sweeps = int(options.number("mg_sweeps", 3 if grid.degree == 1 else 1, 1, 100))
         self._flat = self._nonempty(subspaces.dofs.hard)
-        self._is_stretched = grids.flat_share() > STRETCHED
+        self._is_stretched = grid.flat_share > STRETCHED
         self._is_plane = grids.dimension == 2
         # A plane curl is a scalar, so in a PML only the potentials see a direction.
         self._in_layer = None
@@ -72,7 +73,7 @@ class Recipe:
         if not self._is_stretched and (self._flat is None or region is not None):
             return self._assemble(region, potentials)
         if self._D is not None and not self._is_plane:
-            return self._assemble(region, wide=self._grids.wide_blocks(self._j))
+            return self._assemble(region, wide=self._grid.wide_blocks())
         needs_lines = self._flat is not None and region is None
         return self._assemble(region, potentials, lines=self._lines() if needs_lines else ())
 
@@ -83,7 +84,7 @@ class Recipe:
         if self._is_stretched or (self._flat is not None and self._cheap(self._flat) is None):
             return self._assemble(None, self._in_layer, lines=self._lines())
         everywhere = None if self._D is None else np.ones(self._D.columns.size, bool)
-        wide = self._grids.wide_blocks(self._j)
+        wide = self._grid.wide_blocks()
         return self._assemble(self._cheap(self._flat), self._exact_potentials(everywhere), wide)
 
     def _assemble(
@@ -135,21 +136,21 @@ class Recipe:
     def _exact(self, dofs: np.ndarray | None, dimension: int = 0) -> ExactRelaxation | None:
         if dofs is None or not self._share(dofs):
             return None
-        return ExactRelaxation(self._A, dofs, dimension or self._grids.dimension, has_kernel=False)
+        return ExactRelaxation(self._A, dofs, dimension or self._dimension, has_kernel=False)
 
     def _exact_potentials(self, mask: np.ndarray | None) -> ExactRelaxation | None:
         A = self._on_potentials
         if A is None or mask is None or A.rows.count(mask) == 0:
             return None
-        return ExactRelaxation(A, mask, self._grids.dimension, has_kernel=True)
+        return ExactRelaxation(A, mask, self._dimension, has_kernel=True)
 
     def _lines(self) -> list[ExactRelaxation]:
-        groups = self._grids.line_groups(self._j)
+        groups = self._grid.line_groups()
         return list(filter(None, (self._exact(group, dimension=2) for group in groups)))
 
     def _cheap(self, dofs: np.ndarray | None) -> ExactRelaxation | None:
         """The exact solve on a region, if that is thin or small."""
-        budget = _AFFORDABLE * costs.plain_cycle(self._A, self._grids.degree).use
+        budget = _AFFORDABLE * costs.plain_cycle(self._A, self._grid.degree).use
         step = self._exact(dofs) if self._share(dofs) <= 0.6 else None
         if step is None or step.cost.setup > max(budget, 0.05):
             return None

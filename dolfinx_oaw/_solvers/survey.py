@@ -19,9 +19,9 @@ _LAYER_PHASE, _STRONG_PHASE = np.radians(8), np.radians(40)
 
 def _mass_terms(grids: Grids, j: int, A: Matrix, rows: np.ndarray) -> np.ndarray:
     """The size of the mass term in each of the masked rows."""
-    D = grids.derivative(j)
+    D = grids.grid(j).derivative
     if D is None:
-        return np.sum([np.abs(A.apply(one)) for one in grids.constants(j)], axis=0)[rows]
+        return np.sum([np.abs(A.apply(one)) for one in grids.grid(j).constants()], axis=0)[rows]
     return A.submatrix(rows, np.ones_like(rows)).product(D).row_sizes
 
 
@@ -32,10 +32,10 @@ def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 def massless(grids: Grids, A: Matrix, limit: float = NO_MASS) -> np.ndarray | None:
     """The finest rows with a mass term below this share, if they can make the matrix singular."""
     j, everywhere = grids.finest, np.ones(A.rows.size, bool)
-    D = grids.derivative(j)
+    D = grids.grid(j).derivative
     if D is None:
         # One row with a mass term or a Dirichlet condition ties down a whole component.
-        images = (np.abs(A.apply(one)) for one in grids.constants(j) if A.rows.count(one))
+        images = (np.abs(A.apply(one)) for one in grids.grid(j).constants() if A.rows.count(one))
         free = any(A.rows.count(image > limit * A.row_sizes) == 0 for image in images)
         return everywhere if free else None
     # One random potential clears most rows at a fraction of the cost.
@@ -84,11 +84,11 @@ def dofs_per_wavelength(
     grids: Grids, j: int, A: Matrix, main: complex, ignored: np.ndarray | None
 ) -> float:
     """About how finely the worst part of a level resolves the wave; infinite with no wave."""
-    D = grids.derivative(j)
+    D = grids.grid(j).derivative
     ignored = np.zeros(A.rows.size, bool) if ignored is None else ignored
     if D is None:
-        mass, whole = A.apply(np.sum(grids.constants(j), axis=0)), A.row_sizes
-        ignored = ignored | grids.beside_fixed(j)
+        mass, whole = A.apply(np.sum(grids.grid(j).constants(), axis=0)), A.row_sizes
+        ignored = ignored | grids.grid(j).beside_fixed()
     else:
         mass = A.galerkin(D).local.diagonal()
         whole = A.absolute().galerkin(D.absolute()).local.diagonal()

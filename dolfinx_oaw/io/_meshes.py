@@ -13,10 +13,10 @@ from dolfinx import graph, mesh
 from dolfinx.io import distribute_entity_data
 from dolfinx.io.gmsh import MeshData, PhysicalGroup, cell_perm_array, ufl_mesh
 
-from dolfinx_oaw._files import PathLike
+from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._hierarchy.checks import check_integer
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, plain_name
-from dolfinx_oaw._mpi import shared_errors
+from dolfinx_oaw._output.files import PathLike
 from dolfinx_oaw.io._msh import Contents, read_contents
 
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254, "mil": 2.54e-5}

@@ -11,7 +11,7 @@ from types import ModuleType
 
 import numpy as np
 
-from dolfinx_oaw._environment import import_extra
+from dolfinx_oaw._base.environment import import_extra
 
 
 @dataclass

@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_oaw._files import PathLike, replacing
-from dolfinx_oaw._mpi import shared_errors
-from dolfinx_oaw._sampling import Fields, Samples, named_fields
+from dolfinx_oaw._base.mpi import shared_errors
+from dolfinx_oaw._output.files import PathLike, replacing
+from dolfinx_oaw._output.sampling import Fields, Samples, named_fields
 
 _VTK_TYPES = {"f8": "Float64", "i8": "Int64", "u1": "UInt8"}
 _HEAD = (

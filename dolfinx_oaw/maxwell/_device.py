@@ -13,16 +13,16 @@ from dolfinx.mesh import compute_incident_entities
 from petsc4py import PETSc
 from tqdm.auto import tqdm
 
-from dolfinx_oaw._environment import import_extra
+from dolfinx_oaw._base.environment import import_extra
 from dolfinx_oaw._hierarchy.checks import check_integer
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, copy_of, core
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
 from dolfinx_oaw._hierarchy.spaces import check_hierarchy
-from dolfinx_oaw._problem import MultiscaleProblem
-from dolfinx_oaw._solution import MultiscaleSolution
+from dolfinx_oaw._problems.problem import MultiscaleProblem
+from dolfinx_oaw._problems.solution import MultiscaleSolution
 from dolfinx_oaw.maxwell import _forms, _materials
 from dolfinx_oaw.maxwell._materials import Group
-from dolfinx_oaw.maxwell._ports import Port
+from dolfinx_oaw.maxwell._ports import Port, admittance_of
 
 _Materials = Mapping[Group, npt.ArrayLike | Callable[[float], npt.ArrayLike]]
 _VACUUM = np.array(1.0)
@@ -37,7 +37,7 @@ def _tags_beside(hierarchy: MeshHierarchy, tag: int) -> set[int | None]:
     cells = cells[cells < num_owned_cells(hierarchy.meshes[0])]
     values = [] if tags is None else tags.values[np.isin(tags.indices, cells)].tolist()
     found = set(values) | ({None} if len(values) < len(cells) else set())
-    return set().union(*hierarchy._comm.allgather(found))
+    return set().union(*core(hierarchy).comm.allgather(found))
 
 
 class Device:
@@ -71,7 +71,7 @@ class Device:
         **options: Any,
     ) -> None:
         check_hierarchy(hierarchy)
-        self._hierarchy = hierarchy = hierarchy._copy()
+        self._hierarchy = hierarchy = copy_of(hierarchy)
         self._groups = [ports] if isinstance(ports, str | int) else list(ports)
         self._port_tags = _forms.facet_tags_of(hierarchy, self._groups)
         self._absorbing = _forms.facet_tags_of(hierarchy, absorbing)
@@ -94,7 +94,7 @@ class Device:
         self._problem: MultiscaleProblem | None = None
         self._ports: list[Port] = []
         longest = mesh.h(mesh.topology.dim, np.arange(num_owned_cells(mesh), dtype=np.int32))
-        self._spacing = hierarchy._comm.allreduce(longest.max(initial=0), op=MPI.MAX) / degree
+        self._spacing = core(hierarchy).comm.allreduce(longest.max(initial=0), op=MPI.MAX) / degree
 
     def _tables(self, frequency: float) -> list[dict[int, np.ndarray]]:
         """ε and μ by cell tag."""
@@ -167,7 +167,7 @@ class Device:
         for k in range(len(self._groups)):
             u = self.solve(frequency, k).u
             columns.append([port.outgoing(u) for port in self._ports])
-        roots = np.sqrt([complex(port._admittance.value) for port in self._ports])
+        roots = np.sqrt([admittance_of(port) for port in self._ports])
         return roots[:, None] * np.transpose(columns) / roots
 
     def s_parameters(self, frequencies: npt.ArrayLike, *, progress: bool = True) -> Any:
@@ -184,7 +184,7 @@ class Device:
         with warnings.catch_warnings(action="ignore"):
             for frequency in values:
                 self._tune_ports(_forms.wavenumber(frequency), self._tables(frequency))
-        quiet = not progress or self._hierarchy._comm.rank > 0
+        quiet = not progress or core(self._hierarchy).comm.rank > 0
         S = [
             self.s_matrix(f) for f in tqdm(values, "S-parameters", unit="frequency", disable=quiet)
         ]

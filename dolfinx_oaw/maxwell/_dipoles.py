@@ -7,8 +7,8 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.refinement import coordinate_basis, num_owned_cells
-from dolfinx_oaw._mpi import on_any_rank
 from dolfinx_oaw.maxwell._forms import check_edge_space
 from dolfinx_oaw.maxwell._materials import as_scalars
 

@@ -10,10 +10,10 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 from scipy.constants import speed_of_light
 
-from dolfinx_oaw._forms import IS_COMPLEX, NEEDS_COMPLEX
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._base.mpi import on_any_rank
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core
 from dolfinx_oaw._hierarchy.spaces import check_finest_space
-from dolfinx_oaw._mpi import on_any_rank
+from dolfinx_oaw._problems.forms import IS_COMPLEX, NEEDS_COMPLEX
 from dolfinx_oaw.maxwell._materials import Group, as_material
 
 Groups = Group | Iterable[Group]
@@ -66,7 +66,7 @@ def open_boundary(hierarchy: MeshHierarchy, tags: list[int], what: str) -> ufl.M
     outer, facets = exterior_facets(hierarchy, 0), facets_of(hierarchy, tags, 0)
     topology = hierarchy.meshes[0].topology
     owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
-    if on_any_rank(hierarchy._comm, not np.isin(owned, outer).all()):
+    if on_any_rank(core(hierarchy).comm, not np.isin(owned, outer).all()):
         raise ValueError(f"{what} must lie on the outer boundary, but the tags {tags} are inside.")
     ds = ufl.Measure("ds", hierarchy.meshes[-1], subdomain_data=hierarchy.facet_tags[-1])
     return ds(tuple(sorted(set(tags))))

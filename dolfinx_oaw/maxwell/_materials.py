@@ -7,9 +7,9 @@ import numpy.typing as npt
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_oaw._forms import check_scalar_type
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
 from dolfinx_oaw._hierarchy.spaces import check_hierarchy
+from dolfinx_oaw._problems.forms import check_scalar_type
 
 Group = str | int
 

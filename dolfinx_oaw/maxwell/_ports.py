@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import entities_to_geometry
 from petsc4py import PETSc
 
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core
 from dolfinx_oaw._hierarchy.spaces import check_finest_space
 from dolfinx_oaw.maxwell._forms import (
     check_edge_space,
@@ -31,7 +31,7 @@ _FLAT = 1e-4
 
 def _measure(hierarchy: MeshHierarchy, tag: int, name: str) -> tuple[np.ndarray, ...]:
     """The centre, side lengths and side directions of a port, the longest side first."""
-    mesh, comm = hierarchy.meshes[0], hierarchy._comm
+    mesh, comm = hierarchy.meshes[0], core(hierarchy).comm
     dim = mesh.topology.dim - 1
     facets = facets_of(hierarchy, [tag], 0)
     facets = facets[facets < mesh.topology.index_map(dim).size_local]
@@ -152,3 +152,8 @@ class Port:
         # Unassembled ghost entries pair with ghost values, so no exchange is needed.
         overlap = fem.assemble_vector(self._overlap).array @ u.x.array
         return complex(self._mesh.comm.allreduce(overlap) - self.incident.value)
+
+
+def admittance_of(port: Port) -> complex:
+    """The wave admittance of a port's mode, at the frequency that it is tuned to."""
+    return complex(port._admittance.value)

@@ -12,10 +12,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_oaw._environment import import_extra
-from dolfinx_oaw._files import PathLike, replacing
+from dolfinx_oaw._base.environment import import_extra
+from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._hierarchy.checks import check_integer
-from dolfinx_oaw._mpi import shared_errors
+from dolfinx_oaw._output.files import PathLike, replacing
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 # The share of a panel's height that its title and colour bar leave for the picture.

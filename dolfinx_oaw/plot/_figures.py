@@ -9,12 +9,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_oaw._environment import import_extra
-from dolfinx_oaw._files import PathLike
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._base.environment import import_extra
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core
 from dolfinx_oaw._hierarchy.spaces import check_hierarchy, check_level
-from dolfinx_oaw._sampling import Samples, named_fields
-from dolfinx_oaw._solution import MultiscaleSolution
+from dolfinx_oaw._output.files import PathLike
+from dolfinx_oaw._output.sampling import Samples, named_fields
+from dolfinx_oaw._problems.solution import MultiscaleSolution
 from dolfinx_oaw.plot._drawing import Panel, draw
 
 _Direction = str | Sequence[float] | None
@@ -141,4 +141,4 @@ def levels(
                 surface = surface.slice(normal=direction, origin=point)
         cells = mesh.topology.index_map(mesh.topology.dim).size_global
         drawn.append(Panel(f"Level {j}: {cells:,} cells", mesh.comm.gather(surface), direction))
-    draw(hierarchy._comm, drawn, path, columns)
+    draw(core(hierarchy).comm, drawn, path, columns)

@@ -11,11 +11,11 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_type
 
+from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.checks import check_tags
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._linalg.halo import IS_COMPLEX
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._mpi import on_any_rank
 from dolfinx_oaw._schemes.base import Load
 
 NEEDS_COMPLEX = (

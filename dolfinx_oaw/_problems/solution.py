@@ -47,33 +47,41 @@ class MultiscaleSolution:
         levels: A report on the coarse part and on each detail.
     """
 
-    coarse: fem.Function
-
-    def __init__(self, scheme: Scheme, load: Load) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        load: Load,
+        u: fem.Function | None,
+        num_levels: int,
+        tolerance: float | None,
+    ) -> None:
         self._levels = scheme.levels
         self._name = scheme.name
         # Dropped with the last detail, so that a stored solution holds no solver.
         self._pending: tuple[Scheme, Load, np.ndarray | None] | None = (scheme, load, None)
-        self.u = fem.Function(scheme.levels.spaces[-1], name="u")
+        self._sum = fem.Function(scheme.levels.spaces[-1], name="u")
+        self.u = self._sum if u is None else u
         self.details: list[fem.Function] = []
         self.levels: list[LevelReport] = []
-        self._shares_u = False
         self.coarse = self._add_component("coarse")
+        self._add_details(num_levels - 1, tolerance)
 
     def add_detail(self) -> fem.Function:
         """Compute the next detail, add it to ``u`` and return it. Collective.
 
         It belongs to the coefficients as they were at ``solve``. No other component changes.
         """
-        self.details.append(self._add_component(f"detail_{len(self.details)}"))
-        if self._shares_u:
-            self._deliver(self.u)
+        self._add_details(1, None)
         return self.details[-1]
 
-    def _deliver(self, u: fem.Function) -> None:
-        """Make the user's function the sum, whatever a later solve has written there."""
-        self.u, self._shares_u = u, True
-        u.x.array[:] = sum((detail.x.array for detail in self.details), self.coarse.x.array)
+    def _add_details(self, count: int, tolerance: float | None) -> None:
+        """A function of the user's gets the whole sum, and only if all has gone well."""
+        for _ in range(count):
+            if tolerance is not None and last_is_below(self, tolerance):
+                break
+            self.details.append(self._add_component(f"detail_{len(self.details)}"))
+        if self.u is not self._sum:
+            self.u.x.array[:] = self._sum.x.array
 
     def _add_component(self, name: str) -> fem.Function:
         if self._pending is None:
@@ -93,10 +101,10 @@ class MultiscaleSolution:
             lift = None if lift is None else levels.full_prolong(j, lift)
             function = levels.create_function(levels.finest, levels.prolong(j, x), name, lift)
 
-        self.u.x.array[:] += function.x.array
+        self._sum.x.array[:] += function.x.array
         self._pending = (scheme, load, component.carry) if k < levels.finest else None
         result, seconds = component.convergence, time.perf_counter() - start
-        result.warn_if_inaccurate(stacklevel=4)
+        result.warn_if_inaccurate(stacklevel=5)
         dofs = levels.dofs[k].partition.total
         self.levels.append(
             LevelReport(
@@ -111,12 +119,6 @@ class MultiscaleSolution:
             )
         )
         return function
-
-    def _last_is_below(self, tolerance: float) -> bool:
-        """Whether the last detail is at most this share of the sum, in L². Collective."""
-        if not self.details:
-            return False
-        return self.levels[-1].norm <= tolerance * self._levels.norm(self._levels.finest, self.u)
 
     def indicators(self, j: int = -1) -> fem.Function:
         """The L² norm of detail j on each cell of the finest mesh, as a DG0 function. Collective.
@@ -149,3 +151,11 @@ class MultiscaleSolution:
         return "\n".join(lines)
 
     __repr__ = __str__
+
+
+def last_is_below(solution: MultiscaleSolution, tolerance: float) -> bool:
+    """Whether the last detail is at most this share of the sum, in L². Collective."""
+    if not solution.details:
+        return False
+    levels = solution._levels
+    return solution.levels[-1].norm <= tolerance * levels.norm(levels.finest, solution._sum)

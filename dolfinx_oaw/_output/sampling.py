@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem, plot
 from dolfinx.mesh import Mesh
 
-from dolfinx_oaw._solution import MultiscaleSolution
+from dolfinx_oaw._problems.solution import MultiscaleSolution
 
 Fields: TypeAlias = MultiscaleSolution | fem.Function | Mapping[str, fem.Function]
 _VTK_SIMPLICES = {2: 5, 3: 10}

@@ -11,11 +11,12 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_oaw._hierarchy.checks import check_integer
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.levels import Levels
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, adopt, copy_of, core
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
-from dolfinx_oaw._hierarchy.spaces import check_hierarchy
-from dolfinx_oaw._problem import MultiscaleProblem, check_tolerance
-from dolfinx_oaw._solution import MultiscaleSolution
+from dolfinx_oaw._hierarchy.spaces import check_hierarchy, levels_of
+from dolfinx_oaw._problems.problem import MultiscaleProblem, check_tolerance, scheme_of
+from dolfinx_oaw._problems.solution import MultiscaleSolution, last_is_below
 
 _CreateProblem = Callable[[MeshHierarchy], MultiscaleProblem]
 
@@ -23,15 +24,15 @@ _CreateProblem = Callable[[MeshHierarchy], MultiscaleProblem]
 _BULK = 0.6
 
 
-def _solve(hierarchy: MeshHierarchy, create_problem: _CreateProblem) -> MultiscaleSolution:
+def _create(hierarchy: MeshHierarchy, create_problem: _CreateProblem) -> MultiscaleProblem:
     problem = create_problem(hierarchy)
     if not isinstance(problem, MultiscaleProblem):
         raise TypeError(f"create_problem must return a MultiscaleProblem, not {problem!r}.")
-    if problem._scheme_type.name != "galerkin":
+    if scheme_of(problem) != "galerkin":
         raise ValueError("Only the details of scheme='galerkin' show where to refine. Use that.")
     if problem.spaces[-1].mesh is not hierarchy.meshes[-1]:
         raise ValueError("create_problem must build its forms on the hierarchy that it is given.")
-    return problem.solve()
+    return problem
 
 
 def _count_dofs(hierarchy: MeshHierarchy, like: fem.FunctionSpace) -> int:
@@ -46,7 +47,7 @@ def _cell_squares(field: ufl.core.expr.Expr, V: fem.FunctionSpace) -> np.ndarray
     return np.abs(fem.assemble_vector(form).array[Q.dofmap.list[: num_owned_cells(V.mesh), 0]])
 
 
-def _estimate(trial: MeshHierarchy, solution: MultiscaleSolution) -> np.ndarray:
+def _estimate(trial: MeshHierarchy, levels: Levels, solution: MultiscaleSolution) -> np.ndarray:
     """The last detail's squared norm on each cell below it.
 
     The field and its derivative are weighted so that they count equally in the solution, which
@@ -57,12 +58,16 @@ def _estimate(trial: MeshHierarchy, solution: MultiscaleSolution) -> np.ndarray:
         V.element.basix_element.family, ufl.grad
     )
     parts = []
-    for operator in (ufl.as_ufl, derivative):
-        whole, part = (_cell_squares(operator(w), V) for w in (u, detail))
-        parts.append((part, trial._comm.allreduce(whole.sum()), trial._comm.allreduce(part.sum())))
+    for whole, part in (
+        (levels.squared_norms(levels.finest, w) for w in (u, detail)),
+        (_cell_squares(derivative(w), V) for w in (u, detail)),
+    ):
+        parts.append(
+            (part, core(trial).comm.allreduce(whole.sum()), core(trial).comm.allreduce(part.sum()))
+        )
     # A derivative that the solution lacks is all error, and must not drown the field.
     squares = sum(part / max(whole, 100 * own, 1e-300) for part, whole, own in parts)
-    parents = trial._descents[-1].parents
+    parents = core(trial).descents[-1].parents
     return np.bincount(parents, squares, num_owned_cells(trial.meshes[-2])).astype(float)
 
 
@@ -85,8 +90,8 @@ def _refine_within(
     """Add a level that fits the budget, if one does. Returns whether there is room for more."""
     best, low, high, share = None, 0.0, _BULK, _BULK
     for _ in range(7):
-        candidate = hierarchy._copy()
-        candidate.refine(_mark(hierarchy._comm, squares, share))
+        candidate = copy_of(hierarchy)
+        candidate.refine(_mark(core(hierarchy).comm, squares, share))
         if _count_dofs(candidate, V) <= max_dofs:
             best, low = candidate, share
             if share == _BULK:
@@ -95,7 +100,7 @@ def _refine_within(
             high = share
         share = (low + high) / 2
     if best is not None:
-        hierarchy._adopt(best)
+        adopt(hierarchy, best)
     return low == _BULK
 
 
@@ -127,26 +132,28 @@ def solve_adaptively(
         raise ValueError("With tolerance=0, refinement would never end. Give max_dofs.")
     budget = np.inf if max_dofs is None else check_integer("max_dofs", max_dofs, 1)
     if max_dofs is not None:
-        start = _solve(hierarchy, create_problem).levels[-1].dofs
+        start = _count_dofs(hierarchy, _create(hierarchy, create_problem).spaces[-1])
         if start > max_dofs:
             raise ValueError(
                 f"The hierarchy already has {start:,} dofs, above max_dofs={max_dofs}."
             )
     while True:
-        trial = hierarchy._copy()
+        trial = copy_of(hierarchy)
         trial.refine()
-        solution = _solve(trial, create_problem)
-        if solution._last_is_below(tolerance):
+        problem = _create(trial, create_problem)
+        solution, levels = problem.solve(), levels_of(problem.spaces)
+        del problem
+        if last_is_below(solution, tolerance):
             if solution.levels[-1].dofs <= budget:
-                hierarchy._adopt(trial)
+                adopt(hierarchy, trial)
                 return solution
-            return _solve(hierarchy, create_problem)
-        squares, V = _estimate(trial, solution), solution.u.function_space
-        del solution
+            return _create(hierarchy, create_problem).solve()
+        squares, V = _estimate(trial, levels, solution), solution.u.function_space
+        del solution, levels
         if not _refine_within(hierarchy, squares, V, budget):
             if tolerance > 0:
                 warnings.warn(
                     f"Refinement stopped at max_dofs={max_dofs}, short of tolerance={tolerance}.",
                     stacklevel=2,
                 )
-            return _solve(hierarchy, create_problem)
+            return _create(hierarchy, create_problem).solve()

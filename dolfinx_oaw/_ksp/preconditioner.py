@@ -11,18 +11,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.levels import Levels
-from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy
+from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy, levels_of
+from dolfinx_oaw._ksp.newton import allow_matrix_free
+from dolfinx_oaw._ksp.split_matrix import SplitMatrix
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Action, PetscOwned, collect_garbage, matrix_action
-from dolfinx_oaw._mpi import on_any_rank
-from dolfinx_oaw._newton import allow_matrix_free
 from dolfinx_oaw._solvers import progress
 from dolfinx_oaw._solvers.accuracy import EPSILON, LinearMap
 from dolfinx_oaw._solvers.course import Course, Limits
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.supervisor import Convergence
-from dolfinx_oaw._split_matrix import SplitMatrix
 
 # What a KSP has when nobody has set its tolerances, and what it gets instead. From a zero guess,
 # GMRES leaves a larger error at one residual than the decomposition does.
@@ -237,7 +237,7 @@ def use_multigrid(
     """
     if not isinstance(ksp, PETSc.KSP) or not isinstance(spaces, SpaceHierarchy):
         raise TypeError("use_multigrid takes a PETSc KSP and a SpaceHierarchy, in that order.")
-    levels, pc = spaces._levels, ksp.getPC()
+    levels, pc = levels_of(spaces), ksp.getPC()
     _check_size(ksp.getOperators()[1], levels)
     allow_matrix_free(ksp)
     prefix = ksp.getOptionsPrefix() or ""

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_oaw._forms import check_finite
+from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Action
-from dolfinx_oaw._mpi import on_any_rank
+from dolfinx_oaw._problems.forms import check_finite
 from dolfinx_oaw._solvers.accuracy import EPSILON, Goal, LinearMap
 from dolfinx_oaw._solvers.course import Course, Limits
 from dolfinx_oaw._solvers.options import Options
@@ -68,7 +68,7 @@ class SplitMatrix:
         decoupled = (diagonal != 0) & (np.diff(entries[full.local.indptr]) == 1)
         fixed = decoupled & (~free | (diagonal == 1))
         if on_any_rank(levels.comm, (fixed == free).any()):
-            levels = Levels(levels.hierarchy, levels.spaces[-1], fixed)
+            levels = Levels(levels.chain, fixed)
             free = levels.free[-1]
         self.levels, self._options, self._operator = levels, options, operator
         self._free, self._fixed = np.flatnonzero(free), np.flatnonzero(fixed)

@@ -6,11 +6,11 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.checks import check_integer
 from dolfinx_oaw._hierarchy.spaces import check_level
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.shells import as_action, as_vector, create_shell
-from dolfinx_oaw._mpi import on_any_rank
 from dolfinx_oaw._schemes.base import Load, Scheme
 from dolfinx_oaw._schemes.galerkin import Galerkin
 

@@ -8,7 +8,7 @@ from uuid import uuid4
 
 from mpi4py import MPI
 
-from dolfinx_oaw._mpi import shared_errors
+from dolfinx_oaw._base.mpi import shared_errors
 
 PathLike = str | os.PathLike[str]
 

@@ -8,18 +8,18 @@ from numbers import Real
 import ufl
 from dolfinx import fem
 
-from dolfinx_oaw._forms import Forms, check_form, check_scalar_type, space_of
 from dolfinx_oaw._hierarchy.checks import check_integer
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
-from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy, check_finest_space
+from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy, check_finest_space, levels_of, listed
 from dolfinx_oaw._linalg.shells import collect_garbage
-from dolfinx_oaw._operators import Operators
-from dolfinx_oaw._reduced import ReducedModel
+from dolfinx_oaw._problems.forms import Forms, check_form, check_scalar_type, space_of
+from dolfinx_oaw._problems.operators import Operators
+from dolfinx_oaw._problems.reduced import ReducedModel
+from dolfinx_oaw._problems.solution import MultiscaleSolution
 from dolfinx_oaw._schemes.base import Load, Scheme
 from dolfinx_oaw._schemes.flat import Interpolation, Moment
 from dolfinx_oaw._schemes.galerkin import Galerkin
 from dolfinx_oaw._schemes.nested import Nested, check_feasible
-from dolfinx_oaw._solution import MultiscaleSolution
 from dolfinx_oaw._solvers import progress
 from dolfinx_oaw._solvers.options import Options
 
@@ -92,8 +92,9 @@ class MultiscaleProblem:
             check_scalar_type(u.dtype, "u")
         if not petsc_options_prefix:
             raise ValueError("petsc_options_prefix must not be empty.")
+        bcs = listed(bcs)
         self.spaces = SpaceHierarchy(hierarchy, V, bcs)
-        self._levels = levels = self.spaces._levels
+        self._levels = levels = levels_of(self.spaces)
         if method == "nested":
             check_feasible(levels)
         self._u = u
@@ -110,7 +111,7 @@ class MultiscaleProblem:
         self._forms = Forms(
             a,
             L,
-            self.spaces._bcs,
+            bcs,
             levels,
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
@@ -149,11 +150,7 @@ class MultiscaleProblem:
             if self._u is not None and self._options.flag("ksp_initial_guess_nonzero"):
                 free = self._levels.free[-1]
                 load = replace(load, guess=self._u.x.array[: len(free)][free])
-            solution = MultiscaleSolution(scheme, load)
-            while len(solution.levels) < wanted:
-                if tolerance is not None and solution._last_is_below(tolerance):
-                    break
-                solution.add_detail()
+            solution = MultiscaleSolution(scheme, load, self._u, wanted, tolerance)
         self._options.warn_of_unused(stacklevel=2)
         if self._scheme_type.name == "moment" and len(solution.levels) < available:
             warnings.warn(
@@ -162,8 +159,6 @@ class MultiscaleProblem:
                 "scheme='galerkin', whose partial sums are FEM solutions.",
                 stacklevel=2,
             )
-        if self._u is not None:
-            solution._deliver(self._u)
         return solution
 
     @property
@@ -176,3 +171,8 @@ class MultiscaleProblem:
         if self._scheme_type is not Interpolation:
             raise ValueError("A reduced model needs scheme='interpolation'.")
         return ReducedModel(self._assemble()[0])
+
+
+def scheme_of(problem: MultiscaleProblem) -> str:
+    """The name of a problem's scheme."""
+    return problem._scheme_type.name

@@ -5,8 +5,8 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_oaw._forms import assemble_source, check_form
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._problems.forms import assemble_source, check_form
 from dolfinx_oaw._schemes.base import Scheme
 from dolfinx_oaw._solvers.accuracy import LinearMap
 from dolfinx_oaw._solvers.direct import Direct

@@ -1,0 +1,1 @@
+"""The environment and MPI, which everything else stands on."""

@@ -1,0 +1,39 @@
+"""One level of a hierarchy: a finite element space, with no boundary conditions."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_oaw._base.mpi import on_any_rank
+from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.patterns import Descent
+from dolfinx_oaw._hierarchy.refinement import flatness
+
+
+class Level:
+    """A space and the numbering of its dofs. Collective.
+
+    Args:
+        comm: The ranks.
+        space: The space.
+        parent: The level whose mesh this one's refines, if there is one, and how.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, space: fem.FunctionSpace, parent: "tuple[Level, Descent] | None"
+    ) -> None:
+        self.comm, self.space, self.mesh, self.parent = comm, space, space.mesh, parent
+        self.dofs = Dofs(comm, space.mesh, space.element.basix_element, space)
+        self._flat: dict[float, np.ndarray | None] = {}
+
+    def flat_cells(self, limit: float) -> np.ndarray | None:
+        """The mask of the cells that descend from one this flat, unless no rank has one."""
+        if limit not in self._flat:
+            if self.parent is None:
+                flat = flatness(self.mesh) < limit
+                self._flat[limit] = flat if on_any_rank(self.comm, flat.any()) else None
+            else:
+                below = self.parent[0].flat_cells(limit)
+                self._flat[limit] = None if below is None else below[self.parent[1].parents]
+        return self._flat[limit]

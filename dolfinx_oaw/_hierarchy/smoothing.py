@@ -1,0 +1,90 @@
+"""What the smoother of one level needs to know of its mesh and element."""
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_oaw._hierarchy import elements, patches, transfers
+from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.level import Level
+from dolfinx_oaw._hierarchy.lines import line_groups
+from dolfinx_oaw._hierarchy.refinement import grown
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.subspaces import Blocks, Region, Subspaces
+
+# Cells flatter than the first slow a point smoother down, and than the second defeat small patches.
+_FLAT, _VERY_FLAT = 1 / 5, 1 / 10
+
+
+class Smoothing:
+    """The ``Grid`` of a finite element space. Collective.
+
+    Args:
+        level: The space.
+        free: The mask of its owned dofs that are not fixed.
+        region: The part of those that is smoothed, unless it is all.
+    """
+
+    def __init__(self, level: Level, free: np.ndarray, region: Region | None) -> None:
+        self._level, self._dofs, self._free = level, level.dofs, free
+        self.region = region
+        self.degree = level.dofs.element.degree
+        self._active = free
+        if region is not None:
+            self._active = free.copy()
+            self._active[free] = region.dofs
+
+    @cached_property
+    def subspaces(self) -> Subspaces:
+        level = self._level
+        weak, hard = level.flat_cells(_FLAT), level.flat_cells(_VERY_FLAT)
+        if hard is not None:
+            hard = grown(level.mesh, hard, level.comm)
+        blocks = patches.small_blocks(self._dofs, weak, hard).within(self._active)
+        found = self._free_potentials if self.region is None else self._potentials(self._active)
+        if found is None:
+            return Subspaces(blocks)
+        D, potentials, kept = found
+        return Subspaces(blocks, D, patches.small_blocks(potentials, weak, hard).within(kept))
+
+    @property
+    def derivative(self) -> Matrix | None:
+        return self._free_potentials and self._free_potentials[0]
+
+    @cached_property
+    def flat_share(self) -> float:
+        flat, total = self._level.flat_cells(_FLAT), self._level.comm.allreduce
+        return 0.0 if flat is None else total(flat.sum()) / total(len(flat))
+
+    def wide_blocks(self) -> Blocks | None:
+        blocks = patches.wide_blocks(self._level)
+        return blocks and blocks.within(self._active)
+
+    def line_groups(self) -> list[np.ndarray]:
+        masks = line_groups(self._dofs, self._level.mesh, self._level.comm)
+        return [mask[self._active] for mask in masks]
+
+    def constants(self) -> list[np.ndarray]:
+        size = self._dofs.block_size
+        component = np.flatnonzero(self._free) % size
+        return [(component == k).astype(PETSc.ScalarType) for k in range(size)]
+
+    def beside_fixed(self) -> np.ndarray:
+        dofs = self._dofs
+        cells = dofs.halo.extend(~self._free)[dofs.unroll(dofs.cells)].any(axis=(1, 2))
+        return dofs.mask_of(cells)[self._free]
+
+    @cached_property
+    def _free_potentials(self) -> tuple[Matrix, Dofs, np.ndarray] | None:
+        return self._potentials(self._free)
+
+    def _potentials(self, dofs: np.ndarray) -> tuple[Matrix, Dofs, np.ndarray] | None:
+        """The derivative into the masked dofs; all potentials; and the mask of those it maps."""
+        element = elements.potential_element(self._dofs.element)
+        if element is None:
+            return None
+        potentials = Dofs(self._level.comm, self._level.mesh, element)
+        D = transfers.create_derivative(self._dofs, potentials)
+        kept = ~D.touched_by(~dofs)
+        return D.submatrix(dofs, kept, consume=True), potentials, kept

@@ -1,0 +1,32 @@
+"""What links two levels."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from dolfinx_oaw._hierarchy.level import Level
+from dolfinx_oaw._linalg.matrix import Matrix
+
+
+class Step(Protocol):
+    """The transfers between a level and the next finer one, on all dofs. Collective."""
+
+    def prolongation(self) -> Matrix:
+        """P, the exact embedding."""
+
+    def interpolation(self, for_data: bool) -> Matrix:
+        """R, with R P = I: by moments, or for Dirichlet data as ``Function.interpolate`` does."""
+
+    def entity_labels(self) -> tuple[np.ndarray, np.ndarray]:
+        """Labels of the coarse and the fine dofs, by which Pᵀ and R are block triangular."""
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Levels from coarse to fine, and the steps between them."""
+
+    levels: list[Level]
+    steps: list[Step]
+    regions: dict[int, tuple[int, np.ndarray]] = field(default_factory=dict)
+    """For each level in a run of local refinements: the level below the run, and a mask of dofs."""

@@ -1,0 +1,21 @@
+"""One element on each mesh of a hierarchy."""
+
+from dolfinx import fem
+
+from dolfinx_oaw._hierarchy.level import Level
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core
+from dolfinx_oaw._hierarchy.regions import find_regions
+from dolfinx_oaw._hierarchy.steps.base import Chain, Step
+from dolfinx_oaw._hierarchy.steps.nested import NestedStep
+
+
+def by_refinement(hierarchy: MeshHierarchy, V: fem.FunctionSpace) -> Chain:
+    """The chain that ends in a space on the finest mesh. Collective."""
+    comm, descents = core(hierarchy).comm, core(hierarchy).descents
+    spaces = [fem.functionspace(mesh, V.ufl_element()) for mesh in hierarchy.meshes[:-1]] + [V]
+    levels = [Level(comm, spaces[0], None)]
+    steps: list[Step] = []
+    for space, descent in zip(spaces[1:], descents, strict=True):
+        levels.append(Level(comm, space, (levels[-1], descent)))
+        steps.append(NestedStep(levels[-2].dofs, levels[-1].dofs, descent))
+    return Chain(levels, steps, find_regions(hierarchy, [level.dofs for level in levels]))

@@ -1,0 +1,1 @@
+"""Multigrid for a KSP of the user's."""

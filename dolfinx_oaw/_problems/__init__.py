@@ -1,0 +1,1 @@
+"""Forms in, components out: the public problem, its solution and its operators."""
