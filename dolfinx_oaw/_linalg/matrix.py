@@ -121,17 +121,20 @@ class Matrix:
         local = csr_array((values, indices, pointers), shape=(rows.size, rows.size + len(ghosts)))
         return cls(local, rows, Halo(rows, ghosts))
 
-    def to_petsc(self) -> PETSc.Mat:
-        """A copy as a PETSc AIJ matrix."""
+    def to_petsc(self, read_only: bool = False) -> PETSc.Mat:
+        """A copy as a PETSc AIJ matrix. One that is only to be read is made with less copying."""
         indices = self.halo.global_indices().astype(PETSc.IntType)[self.local.indices]
+        # In place, sorting would part the values from the columns that this matrix keeps.
+        is_sorted = self.comm.size == 1 and self.local.has_canonical_format
+        values = self.local.data.astype(PETSc.ScalarType, copy=not is_sorted)
         wide = csr_array(
-            (self.local.data.astype(PETSc.ScalarType), indices, self.local.indptr.copy()),
-            shape=(self.rows.size, self.columns.total),
+            (values, indices, self.local.indptr.copy()), shape=(self.rows.size, self.columns.total)
         )
         wide.sum_duplicates()
         sizes = [(p.size, p.total) for p in (self.rows, self.columns)]
         pointers, indices = (np.asarray(a, PETSc.IntType) for a in (wide.indptr, wide.indices))
-        A = PETSc.Mat().createAIJ(sizes, csr=(pointers, indices, wide.data), comm=self.comm)
+        create = PETSc.Mat.createAIJWithArrays if read_only else PETSc.Mat.createAIJ
+        A = create(PETSc.Mat(), sizes, csr=(pointers, indices, wide.data), comm=self.comm)
         A.assemble()
         return A
 

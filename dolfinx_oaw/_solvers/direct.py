@@ -108,7 +108,7 @@ class Factorisation:
 def _analyse(A: Matrix) -> tuple[float, float]:
     """The operations and entries of a factorisation with minimum fill, by MUMPS's analysis."""
     # petsc4py cannot stop after the analysis, but MUMPS does if it is allowed 1 MB.
-    options, matrix = Options("oaw_analysis_"), A.to_petsc()
+    options, matrix = Options("oaw_analysis_"), A.to_petsc(read_only=True)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, A.is_symmetric)
     settings = _defaults(A.rows, A.is_symmetric, options, _MINIMUM_FILL | {"icntl_23": 1})
     ksp = options.create_ksp(matrix, settings)
@@ -204,7 +204,8 @@ class Direct:
                 )
             progress.step(f"factorising {A.rows.total:,} dofs", cost.setup)
             mumps = None if dissection else _MINIMUM_FILL
-            factor = Factorisation(A.to_petsc(), A.rows, A.is_symmetric, self._options, mumps)
+            matrix = A.to_petsc(read_only=not self._options)
+            factor = Factorisation(matrix, A.rows, A.is_symmetric, self._options, mumps)
         except MemoryError:
             self._refused = True
             raise

@@ -92,7 +92,9 @@ class MultigridPlan(Plan):
         return "cocg" if multigrid.matrix(self._levels[0]).is_symmetric else "gmres"
 
     def is_ill_conditioned(self) -> bool:
-        return self._multigrid.direct(min(self._multigrid.base, self._j)).condition > 1e7
+        # A coarse level is the better conditioned.
+        limit = 1e7 if self._levels else 1e10
+        return self._multigrid.direct(min(self._multigrid.base, self._j)).condition > limit
 
     def iteration_seconds(self) -> float:
         return self._cycle(min(self._multigrid.base, self._j)).use
