@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_oaw._linalg.halo import Partition
+from dolfinx_oaw._linalg.kernels import compiled
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Action
 
@@ -21,6 +22,16 @@ DEFAULT_RTOL = 1e-8
 TIGHT_RTOL = 1e-12
 EPSILON = float(np.finfo(float).eps)
 _SLACK = 10.0
+
+
+@compiled
+def _squares(r: np.ndarray, W: np.ndarray) -> tuple[float, float]:
+    """‖r‖² and ‖W r‖², with no new vector."""
+    plain = scaled = 0.0
+    for i in range(len(r)):
+        square = r[i].real ** 2 + r[i].imag ** 2
+        plain, scaled = plain + square, scaled + W[i] ** 2 * square
+    return plain, scaled
 
 
 @dataclass(frozen=True)
@@ -93,8 +104,9 @@ class StoppingTest:
 
     def norms(self, r: np.ndarray, x: np.ndarray | None = None) -> Defect:
         """The norms of a residual, and of the solution that leaves it."""
-        norm = self._A.rows.norm
-        return Defect(norm(r), norm(self.weights * r), 0.0, 0.0 if x is None else norm(x))
+        rows = self._A.rows
+        residual, scaled = np.sqrt(rows.comm.allreduce(np.array(_squares(r, self.weights))))
+        return Defect(residual, scaled, 0.0, 0.0 if x is None else rows.norm(x))
 
     def measure(self, x: np.ndarray, r: np.ndarray) -> Defect:
         """Write the true residual into r, and return its norms."""

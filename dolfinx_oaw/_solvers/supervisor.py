@@ -150,7 +150,8 @@ class Supervisor:
                 f"relative residual of {shares.residual:.1e}. {SINGULAR}"
             )
         notes = self.plan.notes()
-        return Convergence(course.iterations, shares.residual, shares.error, notes, limited)
+        residual, error = float(shares.residual), float(shares.error)
+        return Convergence(course.iterations, residual, error, notes, bool(limited))
 
     def _improve(
         self, test: StoppingTest, start: Defect, x: np.ndarray, r: np.ndarray, course: Course
