@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1, literally, with dense matrices."""
+"""The paper's Algorithm 1, literally, and the galerkin scheme, with dense matrices."""
 
 import numpy as np
 from scipy.linalg import inv, null_space, solve
@@ -21,3 +21,12 @@ def algorithm_1(A, g, restrictions):
         test, trial = adapted_refinement(A, C, W), adapted_refinement(A.T, C, W)
         A, g, basis = test @ A @ trial.T, test @ g, trial @ basis
     return [basis.T @ solve(A, g), *reversed(details)]
+
+
+def galerkin(A, g, restrictions):
+    """The differences of each level's own FEM solution."""
+    basis, sums = np.eye(len(A)), [solve(A, g)]
+    for C in reversed(restrictions):
+        basis = C @ basis
+        sums.insert(0, basis.T @ solve(basis @ A @ basis.T, basis @ g))
+    return list(np.diff(sums, axis=0, prepend=0))

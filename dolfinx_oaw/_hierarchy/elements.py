@@ -7,7 +7,7 @@ import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx.fem import FunctionSpace
 
-from dolfinx_oaw._hierarchy.patterns import Descent, bits
+from dolfinx_oaw._hierarchy.patterns import Descent, bits, unsplit
 
 _P, _N1E, _RT = basix.ElementFamily.P, basix.ElementFamily.N1E, basix.ElementFamily.RT
 _SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
@@ -61,10 +61,12 @@ def _interpolate(element: FiniteElement, values: np.ndarray) -> np.ndarray:
     return np.einsum("icp,...pjc->...ij", matrix, values, optimize=True)
 
 
-def prolongation_tables(element: FiniteElement, descent: Descent) -> np.ndarray:
+def prolongation_tables(
+    parent: FiniteElement, child: FiniteElement, descent: Descent
+) -> np.ndarray:
     """Child dofs of the parent's basis, of shape (pattern, child dof, parent dof)."""
-    values = _tabulate(element, descent.to_parent(element.points))
-    return _interpolate(element, values @ _pull_back(element, descent).transpose(0, 2, 1)[:, None])
+    values = _tabulate(parent, descent.to_parent(child.points))
+    return _interpolate(child, values @ _pull_back(child, descent).transpose(0, 2, 1)[:, None])
 
 
 def _local_coordinates(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -107,7 +109,9 @@ def _densities(element: FiniteElement, dim: int, index: int, points: np.ndarray)
     return np.einsum("icp,pq->qic", element.M[dim][index][..., 0], kernel)
 
 
-def moment_tables(element: FiniteElement, descent: Descent) -> tuple[np.ndarray, np.ndarray]:
+def moment_tables(
+    parent: FiniteElement, child: FiniteElement, descent: Descent
+) -> tuple[np.ndarray, np.ndarray]:
     """A child's share of its parent's moments.
 
     Returns:
@@ -115,22 +119,22 @@ def moment_tables(element: FiniteElement, descent: Descent) -> tuple[np.ndarray,
         a child dof on the entity that the share is integrated over, or −1 if there is none.
     """
     count = len(descent.barycentric)
-    tables = np.zeros((count, element.dim, element.dim))
-    carriers = np.full((count, element.dim), -1)
-    reference = basix.geometry(element.cell_type)
-    push_forward = np.linalg.inv(_pull_back(element, descent))
-    for dim, _, vertices, child_dofs in entities(element):
-        points, weights = _quadrature(element, reference[vertices])
-        basis, mapped = _tabulate(element, points), descent.to_parent(points)
+    tables = np.zeros((count, parent.dim, child.dim))
+    carriers = np.full((count, parent.dim), -1)
+    reference = basix.geometry(child.cell_type)
+    push_forward = np.linalg.inv(_pull_back(child, descent))
+    for dim, _, vertices, child_dofs in entities(child):
+        points, weights = _quadrature(child, reference[vertices])
+        basis, mapped = _tabulate(child, points), descent.to_parent(points)
         support = descent.support(vertices)
-        for parent_dim, index, parent_vertices, dofs in entities(element):
+        for parent_dim, index, parent_vertices, dofs in entities(parent):
             inside = np.flatnonzero(support == bits(parent_vertices))
             if parent_dim != dim or len(inside) == 0:
                 continue
             share = np.abs(
                 np.linalg.det(descent.barycentric[np.ix_(inside, vertices, parent_vertices)])
             )
-            q = _densities(element, dim, index, mapped[inside].reshape(-1, mapped.shape[2]))
+            q = _densities(parent, dim, index, mapped[inside].reshape(-1, mapped.shape[2]))
             q = q.reshape(len(inside), len(points), len(dofs), -1) @ push_forward[inside, None]
             tables[np.ix_(inside, dofs)] = np.einsum(
                 "n,p,npic,pjc->nij", share, weights, q, basis, optimize=True
@@ -141,21 +145,22 @@ def moment_tables(element: FiniteElement, descent: Descent) -> tuple[np.ndarray,
 
 def dofs_from_moments(element: FiniteElement) -> np.ndarray:
     """The map from a cell's moments to its dofs: the identity, but for Lagrange above degree 1."""
-    corners = len(basix.geometry(element.cell_type))
-    unsplit = Descent(np.zeros(1, np.int32), np.zeros(1, np.int16), np.eye(corners)[None])
-    return np.linalg.inv(moment_tables(element, unsplit)[0][0])
+    itself = unsplit(1, basix.geometry(element.cell_type).shape[1])
+    return np.linalg.inv(moment_tables(element, element, itself)[0][0])
 
 
-def nodal_tables(element: FiniteElement, descent: Descent) -> tuple[np.ndarray, np.ndarray]:
+def nodal_tables(
+    parent: FiniteElement, child: FiniteElement, descent: Descent
+) -> tuple[np.ndarray, np.ndarray]:
     """As ``moment_tables``, for the values at the parent's Lagrange nodes."""
-    nodes = np.column_stack([1 - element.points.sum(axis=1), element.points])
+    nodes = np.column_stack([1 - parent.points.sum(axis=1), parent.points])
     in_child = nodes @ np.linalg.inv(descent.barycentric)
     support = (in_child > 1e-10) @ (1 << np.arange(nodes.shape[1]))
     carrier_of = np.full(16, -1)
-    for _, _, vertices, dofs in entities(element):
+    for _, _, vertices, dofs in entities(child):
         carrier_of[bits(vertices)] = dofs[0]
     carriers = np.where((in_child > -1e-10).all(axis=2), carrier_of[support], -1)
-    return _tabulate(element, in_child[:, :, 1:])[..., 0], carriers
+    return _tabulate(child, in_child[:, :, 1:])[..., 0], carriers
 
 
 def potential_element(element: FiniteElement) -> FiniteElement | None:

@@ -45,6 +45,12 @@ class Descent:
         return used @ (1 << np.arange(used.shape[1]))
 
 
+def unsplit(num_cells: int, dim: int) -> Descent:
+    """The link from a mesh to itself."""
+    cells = np.arange(num_cells, dtype=np.int32)
+    return Descent(cells, np.zeros(num_cells, np.int16), np.eye(dim + 1)[None])
+
+
 def bits(vertices: list[int]) -> int:
     """An entity in the notation of ``Descent.support``."""
     return sum(1 << vertex for vertex in vertices)

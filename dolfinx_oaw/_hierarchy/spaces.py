@@ -6,11 +6,12 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_oaw._hierarchy.checks import check_integer
+from dolfinx_oaw._hierarchy.checks import check_integer, check_mesh
 from dolfinx_oaw._hierarchy.elements import check_space
 from dolfinx_oaw._hierarchy.givens import create_givens_kernel
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.steps.by_degree import by_degree
 from dolfinx_oaw._hierarchy.steps.by_refinement import by_refinement
 from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.matrix import Matrix
@@ -32,11 +33,26 @@ def check_hierarchy(hierarchy: MeshHierarchy) -> None:
         raise TypeError(f"Expected a MeshHierarchy, not {type(hierarchy).__name__}.")
 
 
+def _check_is_space(V: fem.FunctionSpace) -> None:
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"Expected a DOLFINx FunctionSpace, not {type(V).__name__}.")
+
+
+def check_levels_source(hierarchy: MeshHierarchy | None, V: fem.FunctionSpace) -> None:
+    """Refuse a space that is not on the finest mesh; with no hierarchy, on an unsupported mesh."""
+    if isinstance(hierarchy, list | tuple):
+        raise TypeError("Expected a MeshHierarchy as the third argument. Give conditions as bcs=.")
+    if hierarchy is not None:
+        check_finest_space(hierarchy, V)
+        return
+    _check_is_space(V)
+    check_mesh(V.mesh)
+
+
 def check_finest_space(hierarchy: MeshHierarchy, V: fem.FunctionSpace) -> None:
     """Refuse anything but a space on the finest mesh."""
     check_hierarchy(hierarchy)
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"Expected a DOLFINx FunctionSpace, not {type(V).__name__}.")
+    _check_is_space(V)
     if V.mesh is not hierarchy.meshes[-1]:
         raise ValueError(
             "The function space is on another mesh than the finest. "
@@ -65,13 +81,14 @@ def _fixed_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndar
 
 
 class SpaceHierarchy:
-    """One element on every level of a mesh hierarchy, with exact transfers.
+    """Nested spaces with exact transfers: one element on every mesh of a hierarchy.
 
     Level 0 is the coarsest. The matrices are new copies, which the caller may change. Creation and
     the methods that return matrices are collective.
 
     Args:
-        hierarchy: The meshes. Levels that it gains later are not seen.
+        hierarchy: The meshes. Levels that it gains later are not seen. With ``None``, the levels
+            are chosen from the mesh and degree of ``V``.
         V: A Lagrange, N1curl or Raviart-Thomas space on the finest mesh.
         bcs: Dirichlet conditions on ``V``. A coarse dof is constrained when its prolongation
             touches a constrained fine dof.
@@ -79,14 +96,16 @@ class SpaceHierarchy:
 
     def __init__(
         self,
-        hierarchy: MeshHierarchy,
+        hierarchy: MeshHierarchy | None,
         V: fem.FunctionSpace,
         bcs: Sequence[fem.DirichletBC] | None = None,
     ) -> None:
-        check_finest_space(hierarchy, V)
+        check_levels_source(hierarchy, V)
         check_space(V)
         fixed = _fixed_dofs(V, listed(bcs))
-        self._levels = Levels(by_refinement(hierarchy, V), fixed)
+        self._levels = Levels(
+            by_degree(V) if hierarchy is None else by_refinement(hierarchy, V), fixed
+        )
 
     def __len__(self) -> int:
         """The number of levels."""

@@ -94,7 +94,7 @@ def create_derivative(dofs: Dofs, potentials: Dofs) -> Matrix:
 
 def create_prolongation(coarse: Dofs, fine: Dofs, descent: Descent) -> Matrix:
     """P: the fine dofs of each coarse basis function."""
-    tables = (elements.prolongation_tables(fine.element, descent), descent.patterns)
+    tables = (elements.prolongation_tables(coarse.element, fine.element, descent), descent.patterns)
     rows = _rows(fine.homes, fine, _all_cells(fine), tables, coarse, descent.parents)
     return Matrix(rows, fine.partition, coarse.halo)
 
@@ -104,9 +104,9 @@ def create_interpolation(coarse: Dofs, fine: Dofs, descent: Descent, nodal: bool
 
     With ``nodal``, the values at the coarse Lagrange nodes instead.
     """
-    element = fine.element
+    element = coarse.element
     tables, carriers = (elements.nodal_tables if nodal else elements.moment_tables)(
-        element, descent
+        element, fine.element, descent
     )
     # A fine entity lies in several cells, and must be counted in one.
     is_home = np.zeros(fine.cells.shape, bool)
@@ -137,15 +137,15 @@ def create_interpolation(coarse: Dofs, fine: Dofs, descent: Descent, nodal: bool
 
 def entity_labels(coarse: Dofs, fine: Dofs, descent: Descent) -> tuple[np.ndarray, np.ndarray]:
     """For the owned dofs of both levels, the coarse entity in whose interior each lies."""
-    dim = fine.element.dim
-    own = np.empty(dim, np.int64)
-    inherited = np.empty((len(descent.barycentric), dim), np.int64)
-    for _, _, vertices, dofs in elements.entities(fine.element):
+    own = np.empty(coarse.element.dim, np.int64)
+    for _, _, vertices, dofs in elements.entities(coarse.element):
         own[dofs] = bits(vertices)
+    inherited = np.empty((len(descent.barycentric), fine.element.dim), np.int64)
+    for _, _, vertices, dofs in elements.entities(fine.element):
         inherited[:, dofs] = descent.support(vertices)[:, None]
-    cells, local = np.divmod(coarse.homes, dim)
+    cells, local = np.divmod(coarse.homes, coarse.element.dim)
     coarse_labels = coarse.entity_labels(cells, own[local])
-    cells, local = np.divmod(fine.homes, dim)
+    cells, local = np.divmod(fine.homes, fine.element.dim)
     supports = inherited[descent.patterns[cells], local]
     fine_labels = coarse.entity_labels(descent.parents[cells], supports)
     return np.repeat(coarse_labels, coarse.block_size), np.repeat(fine_labels, fine.block_size)

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_oaw._base.mpi import on_any_rank
@@ -220,7 +221,10 @@ def _remove(
 
 
 def use_multigrid(
-    ksp: PETSc.KSP, spaces: SpaceHierarchy, *, petsc_options: dict[str, object] | None = None
+    ksp: PETSc.KSP,
+    spaces: SpaceHierarchy | fem.FunctionSpace,
+    *,
+    petsc_options: dict[str, object] | None = None,
 ) -> None:
     """Precondition a KSP, such as ``LinearProblem.solver``, with multigrid. Collective.
 
@@ -229,14 +233,18 @@ def use_multigrid(
     them, the tolerance becomes 1e-9 and the limit 300 iterations; ``preonly`` becomes GMRES.
 
     Args:
-        ksp: A solver for a matrix on all dofs of ``spaces[-1]``.
-        spaces: The spaces. If their Dirichlet conditions are not the matrix's, the transfers are
-            built again.
+        ksp: A solver for a matrix on all dofs of the finest space.
+        spaces: The spaces, or the one space of the problem, from whose mesh and degree the levels
+            are then chosen. Dirichlet conditions are read from the matrix.
         petsc_options: The ``mg_`` options of the cycle; and ``ksp_rtol``, ``ksp_atol`` and
             ``ksp_max_it``.
     """
-    if not isinstance(ksp, PETSc.KSP) or not isinstance(spaces, SpaceHierarchy):
-        raise TypeError("use_multigrid takes a PETSc KSP and a SpaceHierarchy, in that order.")
+    if not isinstance(ksp, PETSc.KSP) or not isinstance(spaces, SpaceHierarchy | fem.FunctionSpace):
+        raise TypeError(
+            "use_multigrid takes a PETSc KSP and a SpaceHierarchy or FunctionSpace, in that order."
+        )
+    if isinstance(spaces, fem.FunctionSpace):
+        spaces = SpaceHierarchy(None, spaces)
     levels, pc = levels_of(spaces), ksp.getPC()
     _check_size(ksp.getOperators()[1], levels)
     allow_matrix_free(ksp)

@@ -30,8 +30,9 @@ def space_of(a: ufl.Form, L: ufl.Form) -> fem.FunctionSpace:
     for name, form in ("a", a), ("L", L):
         if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
             raise TypeError(
-                f"{name} must be one UFL form, not {type(form).__name__}. Compiled forms and "
-                "block systems are not supported."
+                f"{name} must be one UFL form, not {type(form).__name__}. Pass the UFL form from "
+                "before fem.form; for a compiled one, use LinearProblem with use_multigrid. Block "
+                "systems are not supported."
             )
     ranks = (len(a.arguments()), len(L.arguments()))
     if ranks == (1, 2):

@@ -4,13 +4,14 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import NoReturn
 
 import ufl
 from dolfinx import fem
 
 from dolfinx_oaw._hierarchy.checks import check_integer
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
-from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy, check_finest_space, levels_of, listed
+from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy, check_levels_source, levels_of, listed
 from dolfinx_oaw._linalg.shells import collect_garbage
 from dolfinx_oaw._problems.forms import Forms, check_form, check_scalar_type, space_of
 from dolfinx_oaw._problems.operators import Operators
@@ -48,9 +49,10 @@ class MultiscaleProblem:
     Creation and all methods are collective.
 
     Args:
-        a: The bilinear form, on ``hierarchy.meshes[-1]``.
+        a: The bilinear form; with a hierarchy, on its finest mesh.
         L: The linear form.
-        hierarchy: The meshes.
+        hierarchy: The meshes. Without them, the levels are chosen from the forms' own mesh and
+            degree.
         bcs: Dirichlet conditions.
         scheme: What a coarse level keeps. With ``"galerkin"``, each partial sum is that level's
             FEM solution. ``"moment"`` is the paper's decomposition. With ``"interpolation"``, the
@@ -70,7 +72,7 @@ class MultiscaleProblem:
         self,
         a: ufl.Form,
         L: ufl.Form,
-        hierarchy: MeshHierarchy,
+        hierarchy: MeshHierarchy | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
         scheme: str = "galerkin",
         method: str = "flat",
@@ -83,7 +85,7 @@ class MultiscaleProblem:
     ) -> None:
         self._scheme_type = _choose(scheme, method)
         V = space_of(a, L)
-        check_finest_space(hierarchy, V)
+        check_levels_source(hierarchy, V)
         check_form(a, V.mesh, "a")
         check_form(L, V.mesh, "L")
         if u is not None:
@@ -98,6 +100,7 @@ class MultiscaleProblem:
         if method == "nested":
             check_feasible(levels)
         self._u = u
+        self._latest: fem.Function | None = None
         self._options = Options(petsc_options_prefix, petsc_options)
         kind = self._options.text("pc_type", "")
         if kind in ("lu", "cholesky") and scheme != "moment" and levels.finest > 0:
@@ -151,6 +154,8 @@ class MultiscaleProblem:
                 free = self._levels.free[-1]
                 load = replace(load, guess=self._u.x.array[: len(free)][free])
             solution = MultiscaleSolution(scheme, load, self._u, wanted, tolerance)
+        if self._u is None:
+            self.u.x.array[:] = solution.u.x.array
         self._options.warn_of_unused(stacklevel=2)
         if self._scheme_type.name == "moment" and len(solution.levels) < available:
             warnings.warn(
@@ -160,6 +165,22 @@ class MultiscaleProblem:
                 stacklevel=2,
             )
         return solution
+
+    @property
+    def u(self) -> fem.Function:
+        """As in ``LinearProblem``: one function, to which each ``solve`` writes its sum."""
+        if self._u is None and self._latest is None:
+            self._latest = fem.Function(self.spaces[-1], name="u")
+        return self._latest if self._u is None else self._u
+
+    @property
+    def solver(self) -> NoReturn:
+        """There is no single KSP; the error says what to use instead."""
+        raise AttributeError(
+            "A MultiscaleProblem has a solver for each level, and raises if one fails. Configure "
+            "them with petsc_options, and read iterations from solution.levels. To keep a KSP, "
+            "keep your LinearProblem and call use_multigrid(problem.solver, V)."
+        )
 
     @property
     def operators(self) -> Operators:

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
 from dolfinx_oaw._hierarchy.spaces import check_level
@@ -65,6 +65,11 @@ class MultiscaleSolution:
         self.levels: list[LevelReport] = []
         self.coarse = self._add_component("coarse")
         self._add_details(num_levels - 1, tolerance)
+
+    @property
+    def x(self) -> la.Vector:
+        """The dofs of ``u``, as on the function that ``LinearProblem.solve`` returns."""
+        return self.u.x
 
     def add_detail(self) -> fem.Function:
         """Compute the next detail, add it to ``u`` and return it. Collective.
@@ -139,13 +144,14 @@ class MultiscaleSolution:
         total = sum(abs(level.energy) for level in self.levels) or 1.0
         lines = [
             f"{self._name} scheme, {len(self.levels)} of {self._levels.finest + 1} levels",
-            "component         dofs  iterations  residual    L2 norm  energy share  time (s)",
+            "component         dofs  iterations  residual    L2 norm  energy share  time (s)"
+            "  level",
         ]
         for k, level in enumerate(self.levels):
             lines.append(
                 f"{f'detail {k - 1}' if k else 'coarse':10} {level.dofs:11,} {level.iterations:11} "
                 f"{level.residual:9.1e} {level.norm:10.3e} {abs(level.energy) / total:13.3%} "
-                f"{level.seconds:9.3f}"
+                f"{level.seconds:9.3f}  {self._levels.chain.names[k]}"
             )
         lines += dict.fromkeys(note for level in self.levels for note in level.notes)
         return "\n".join(lines)

@@ -1,5 +1,6 @@
 """What links two levels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -27,6 +28,8 @@ class Chain:
     """Levels from coarse to fine, and the steps between them."""
 
     levels: list[Level]
-    steps: list[Step]
+    steps: Sequence[Step]
+    names: list[str]
+    """What each level is, for the user."""
     regions: dict[int, tuple[int, np.ndarray]] = field(default_factory=dict)
     """For each level in a run of local refinements: the level below the run, and a mask of dofs."""

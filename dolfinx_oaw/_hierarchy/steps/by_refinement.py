@@ -5,7 +5,7 @@ from dolfinx import fem
 from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core
 from dolfinx_oaw._hierarchy.regions import find_regions
-from dolfinx_oaw._hierarchy.steps.base import Chain, Step
+from dolfinx_oaw._hierarchy.steps.base import Chain
 from dolfinx_oaw._hierarchy.steps.nested import NestedStep
 
 
@@ -14,8 +14,9 @@ def by_refinement(hierarchy: MeshHierarchy, V: fem.FunctionSpace) -> Chain:
     comm, descents = core(hierarchy).comm, core(hierarchy).descents
     spaces = [fem.functionspace(mesh, V.ufl_element()) for mesh in hierarchy.meshes[:-1]] + [V]
     levels = [Level(comm, spaces[0], None)]
-    steps: list[Step] = []
+    steps = []
     for space, descent in zip(spaces[1:], descents, strict=True):
         levels.append(Level(comm, space, (levels[-1], descent)))
         steps.append(NestedStep(levels[-2].dofs, levels[-1].dofs, descent))
-    return Chain(levels, steps, find_regions(hierarchy, [level.dofs for level in levels]))
+    names = [f"mesh {j}" for j in range(len(levels))]
+    return Chain(levels, steps, names, find_regions(hierarchy, [level.dofs for level in levels]))
