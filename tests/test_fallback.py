@@ -35,6 +35,13 @@ def test_but_not_if_that_does_not_fit(route, little_memory):
     assert difference(u, model.direct().solve()) < 1e-6
 
 
+def test_under_the_users_limit_the_direct_solve_moves_between_levels():
+    model = hard_cases.small_cells(2, 5, 0.5, degree=1, dim=2)
+    solution = model.problem(petsc_options={"ksp_max_it": 500}).solve()
+    assert max(level.iterations for level in solution.levels) > 25 >= solution.levels[-1].iterations
+    assert "too coarse for multigrid" in str(solution)
+
+
 def test_a_solid_problem_keeps_multigrid():
     solution = hard_cases.small_cells(3, 3, degree=1).problem().solve()
     assert not any(level.notes for level in solution.levels)

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 import dolfinx_oaw as oaw
 from dolfinx_oaw._hierarchy import transfers
-from dolfinx_oaw._solvers.krylov import Krylov
+from dolfinx_oaw._solvers.supervisor import Supervisor
 
 pytestmark = pytest.mark.parallel
 truncates = pytest.mark.filterwarnings("ignore:This moment solution")
@@ -33,8 +33,8 @@ def test_details_are_added_one_solve_at_a_time(hierarchy, scheme, monkeypatch):
     before = [gather(s) for s in components(solution)]
     assert len(before) == 2
 
-    solves, solve = [], Krylov.solve
-    monkeypatch.setattr(Krylov, "solve", lambda *a, **k: solves.append(1) or solve(*a, **k))
+    solves, solve = [], Supervisor.solve
+    monkeypatch.setattr(Supervisor, "solve", lambda *a, **k: solves.append(1) or solve(*a, **k))
     case.k2.value *= 2  # the solution keeps the coefficients that it began with
     assert solution.add_detail() is solution.details[1]
     assert len(solves) == 1

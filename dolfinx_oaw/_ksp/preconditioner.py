@@ -110,7 +110,7 @@ class _Preconditioner(PetscOwned):
 
     def _action(self, pc: PETSc.PC, transposed: bool) -> Action:
         if transposed not in self._actions:
-            self._actions[transposed] = self._matrix(pc, transposed).preconditioner(Limits())
+            self._actions[transposed] = self._matrix(pc, transposed).preconditioner()
         return self._actions[transposed]
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:

@@ -94,10 +94,10 @@ class SplitMatrix:
 
         return action
 
-    def preconditioner(self, limits: Limits) -> Action:
+    def preconditioner(self) -> Action:
         """The present approximate inverse, on all dofs."""
-        self.system.calibrate(limits)
-        return self._extend(self.system.cycle(limits))
+        self.system.calibrate()
+        return self._extend(self.system.cycle())
 
     def begin(self, limits: Limits) -> Course:
         """The course of a solve that the user's KSP begins."""

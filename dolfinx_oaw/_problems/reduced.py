@@ -42,7 +42,8 @@ class ReducedModel:
         A = Matrix.from_entries(rows, rows, i, j, block.ravel())
         self.matrix: PETSc.Mat = A.to_petsc()
         options = scheme.options.scope("reduced_")
-        plan = Plan("reduced model", Direct(A, options.scope("factor_")).prepare, exact=True)
+        direct = Direct(A, options.scope("factor_"))
+        plan = Plan("reduced model", direct.prepare, direct.is_exact)
         self._solver = Supervisor(LinearMap.of(A), plan, options)
 
     def solve(self, L: ufl.Form) -> fem.Function:

@@ -31,7 +31,7 @@ class Limits:
 
     @classmethod
     def of(cls, options: Options) -> "Limits":
-        """With a limit of the user's own, the direct solve stays where it is."""
+        """With a limit of the user's own, the direct solve stays in place during a solve."""
         rtol = options.number("ksp_rtol", DEFAULT_RTOL, 0, 1)
         atol = options.number("ksp_atol", 0.0, 0, np.inf)
         if "ksp_max_it" in options:

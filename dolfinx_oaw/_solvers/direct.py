@@ -131,6 +131,7 @@ class Direct:
 
     Attributes:
         condition: What the probe found.
+        is_exact: False if the user has put another preconditioner in its place.
     """
 
     def __init__(self, A: Matrix, options: Options, dimension: int = 3, probe: bool = True) -> None:
@@ -141,6 +142,7 @@ class Direct:
         self._factor: Factorisation | None = None
         self._refused = False
         self.condition = 0.0
+        self.is_exact = options.text("pc_type", "lu") in ("lu", "cholesky")
 
     @cached_property
     def estimate(self) -> costs.Cost:

@@ -20,6 +20,7 @@ from dolfinx_oaw._linalg.matrix import Matrix, diagonal_entries
 from dolfinx_oaw._linalg.subspaces import Grids
 from dolfinx_oaw._solvers import survey
 from dolfinx_oaw._solvers.accuracy import Goal, LinearMap, StoppingTest
+from dolfinx_oaw._solvers.course import Limits
 from dolfinx_oaw._solvers.direct import SINGULAR, SingularError
 from dolfinx_oaw._solvers.multigrid import Coarsened
 from dolfinx_oaw._solvers.supervisor import Convergence
@@ -78,12 +79,12 @@ class Gauge:
         solve: Callable[[np.ndarray, np.ndarray, Goal], Convergence],
         b: np.ndarray,
         x: np.ndarray,
-        rtol: float,
+        limits: Limits,
         offset: np.ndarray,
     ) -> Convergence:
         """Solve A x = b on level j from the guess x, given a solver for A + S there."""
-        S, norm = self._shift(j), A.rows.norm
-        test = StoppingTest(LinearMap.of(A), b, Goal(), rtol)
+        S, norm, rtol = self._shift(j), A.rows.norm, limits.rtol
+        test = StoppingTest(LinearMap.of(A), b, Goal(), rtol, limits.atol)
         if test.is_trivial:
             x.fill(0)
             return Convergence()
@@ -102,7 +103,7 @@ class Gauge:
             total += last
             x += term
             source, drift = S.apply(term), norm(term - previous)
-            error, is_kernel = min(drift, norm(term)) / norm(x), drift < norm(term)
+            error, is_kernel = min(drift, norm(term)) / (norm(x) or 1), drift < norm(term)
             if error <= 10 * rtol or drift <= 1e-3 * norm(term):
                 break
         if is_kernel:
@@ -111,7 +112,6 @@ class Gauge:
         if test.miss(defect) > 1 and test.round_offs(defect, x) > 100:
             share = test.relative(defect).residual
             raise SingularError(_INCONSISTENT.format(share=f"a share of {share:.0e}"))
-        residual = test.relative(defect).residual
-        return Convergence(
-            total.iterations, residual, max(error, last.error), (_NOTE, *total.notes)
-        )
+        residual, error = float(test.relative(defect).residual), max(error, last.error)
+        notes = (_NOTE, *total.notes)
+        return Convergence(total.iterations, residual, error, notes, count == _MOST_TERMS)

@@ -87,7 +87,7 @@ class MultigridPlan(Plan):
         if not multigrid.may_use_cocg:
             return "gmres"
         if not self._levels:
-            return "gmres" if multigrid.options.scope("mg_coarse_") else "refinement"
+            return "refinement" if multigrid.direct(self._j).is_exact else "gmres"
         # A small level stands in for the symmetry of all. If it misleads, GMRES is a remedy.
         return "cocg" if multigrid.matrix(self._levels[0]).is_symmetric else "gmres"
 
@@ -150,6 +150,12 @@ class MultigridPlan(Plan):
         bar = np.inf if direct is None else direct.seconds / _UNSURE
         found += [remedy for remedy in unsure if remedy is not None and remedy.seconds < bar]
         return found if direct is None else [*found, direct]
+
+    def for_later(self) -> Remedy | None:
+        multigrid = self._multigrid
+        if multigrid.is_pinned or not self._levels or self._j == multigrid.grids.finest:
+            return None
+        return self._move(self._j, _CAUSES[_causes(multigrid, multigrid.base, self._j)[0]][0])
 
     def _move(self, base: int, reason: str) -> Remedy | None:
         multigrid = self._multigrid

@@ -67,6 +67,10 @@ class Plan:
         """Other means that fit in memory; with ``may_move``, larger direct solves too."""
         return []
 
+    def for_later(self) -> Remedy | None:
+        """What would spare the solves that build on this one its slow convergence."""
+        return None
+
     def avoid_singularity(self) -> bool:
         """Change to means without the singular factorisation that was met, if there are any."""
         return False

@@ -1,4 +1,4 @@
-"""Which steps the smoother of a level needs for its cells and media; docs/method.md has a table."""
+"""Which steps the smoother of a level needs for its cells and media; docs/solver.md has a table."""
 
 from collections.abc import Sequence
 

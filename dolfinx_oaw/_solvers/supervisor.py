@@ -23,6 +23,8 @@ from dolfinx_oaw._solvers.plans import Plan, Remedy
 # The seconds that a direct solve must save to replace an iteration which has not been tried.
 _WORTHWHILE = 0.1
 _NOTICEABLE = 1e-5
+# A solve under the user's limit keeps its means, but changes them afterwards if it took this many.
+_MANY = 25
 
 
 @dataclass(frozen=True)
@@ -89,12 +91,12 @@ class Supervisor:
         """The course of a new solve."""
         return Course(self.plan, limits or self._limits)
 
-    def preconditioner(self, limits: Limits | None = None) -> Action:
+    def preconditioner(self) -> Action:
         """The plan's preconditioner, or a direct solve if that is plainly cheaper."""
         if self._preconditioner is not None:
             return self._preconditioner
-        plan, may_move = self.plan, (limits or self._limits).may_move
-        if may_move and (shortcut := plan.shortcut(_WORTHWHILE)) is not None:
+        plan = self.plan
+        if self._limits.may_move and (shortcut := plan.shortcut(_WORTHWHILE)) is not None:
             self._attempt(shortcut)
         while True:
             try:
@@ -150,6 +152,9 @@ class Supervisor:
                 f"relative residual of {shares.residual:.1e}. {SINGULAR}"
             )
         notes = self.plan.notes()
+        was_held = not course.limits.may_move and course.iterations > _MANY
+        if was_held and (remedy := self.plan.for_later()) is not None:
+            self._attempt(remedy)
         residual, error = float(shares.residual), float(shares.error)
         return Convergence(course.iterations, residual, error, notes, bool(limited))
 
@@ -158,7 +163,7 @@ class Supervisor:
     ) -> tuple[Defect, bool]:
         """One run of the Krylov method. The new norms, and whether they pass."""
         if self._krylov is None:
-            preconditioner = None if self._is_users else self.preconditioner(course.limits)
+            preconditioner = None if self._is_users else self.preconditioner()
             method = self.plan.method()
             self._krylov = Krylov(self._A, preconditioner, self._options, method, self._defaults)
         before, last = test.miss(start), start
@@ -223,7 +228,7 @@ class Supervisor:
             defect = replace(defect, error=tracked.error)
         elif self.plan.estimates_error:
             z = np.empty_like(r)
-            self.preconditioner(course.limits)(r, z)
+            self.preconditioner()(r, z)
             defect = replace(defect, error=self._A.rows.norm(z))
         miss = test.miss(defect)
         if miss <= 1:

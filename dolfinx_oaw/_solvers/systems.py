@@ -116,13 +116,13 @@ class System:
             return replace(result, iterations=taken)
 
         limits = Limits.of(self._options) if course is None else course.limits
-        return self._gauged(j, solve, b, x, min(rtol, limits.rtol), data)
+        return self._gauged(j, solve, b, x, replace(limits, rtol=min(rtol, limits.rtol)), data)
 
-    def cycle(self, limits: Limits) -> Action:
+    def cycle(self) -> Action:
         """The preconditioner of the finest level."""
         while True:
             try:
-                return self.supervisor(self._grids.finest).preconditioner(limits)
+                return self.supervisor(self._grids.finest).preconditioner()
             except SingularError:
                 if not self._regularise_late():
                     raise
@@ -134,12 +134,12 @@ class System:
         def solve(b: np.ndarray, x: np.ndarray, goal: Goal) -> Convergence:
             if (A := self.multigrid.matrix(j)) not in made:
                 direct = Direct(A, self._options.scope("factor_"), self._grids.dimension)
-                plan = Plan(f"level {j}", direct.prepare, exact=True)
+                plan = Plan(f"level {j}", direct.prepare, direct.is_exact)
                 made[A] = direct, Supervisor(LinearMap.of(A), plan, self._options)
             return made[A][1].solve(b, x, goal)
 
         try:
-            return self._gauged(j, solve, b, x, Limits.of(self._options).rtol, data)
+            return self._gauged(j, solve, b, x, Limits.of(self._options), data)
         finally:
             for direct, _ in made.values():
                 direct.close()
@@ -150,12 +150,12 @@ class System:
         solve: _Solve,
         b: np.ndarray,
         x: np.ndarray,
-        rtol: float,
+        limits: Limits,
         data: np.ndarray | None,
     ) -> Convergence:
         if self.gauge is None:
             try:
-                result = solve(b, x, Goal(rtol))
+                result = solve(b, x, Goal(limits.rtol))
                 if result.limited and result.residual > _RESONANT and self._can_resonate():
                     raise SingularError(SINGULAR)
                 return result
@@ -169,20 +169,19 @@ class System:
             offset = self.gauge.offset(data)
             for i in reversed(range(j, self._grids.finest)):
                 offset = self._grids.prolongation(i, i + 1).apply_transpose(offset)
-        return self.gauge.solve(j, self.matrix(j), solve, b, x, rtol, offset)
+        return self.gauge.solve(j, self.matrix(j), solve, b, x, limits, offset)
 
-    def calibrate(self, limits: Limits | None = None) -> None:
+    def calibrate(self) -> None:
         """Before a solve on the finest level alone, find any stall by cheap ones lower down."""
         multigrid, finest = self.multigrid, self._grids.finest
         if self._calibrated or "pc_type" in self._options:
             return
-        self._calibrated, may_move = True, (limits or Limits.of(self._options)).may_move
-        if may_move and MultigridPlan(multigrid, finest).shortcut(0.0) is not None:
+        self._calibrated = True
+        if MultigridPlan(multigrid, finest).shortcut(0.0) is not None:
             return
         for j in range(multigrid.base + 1, min(multigrid.base + 3, finest)):
-            A, quiet = multigrid.matrix(j), Options("oaw_calibration_")
+            A, quiet = multigrid.matrix(j), Options("oaw_calibration_", {"ksp_rtol": 1e-7})
             supervisor = Supervisor(LinearMap.of(A), MultigridPlan(multigrid, j), quiet)
-            course = supervisor.begin(Limits(1e-7, may_move=may_move))
             # The real solve will say what is wrong.
             with suppress(RuntimeError):
-                supervisor.solve(A.apply(A.rows.random()), A.rows.zeros(), course=course)
+                supervisor.solve(A.apply(A.rows.random()), A.rows.zeros())
