@@ -230,5 +230,14 @@ def large_hard() -> None:
     compare_hard(cases, with_peer=False)
 
 
+def one_mesh() -> None:
+    """Problems of degree 2 with no hierarchy"""
+    cases = [("insert", {"size": 0.3}), ("graded_strip", {"finest": 3e-4})]
+    compare_hard([("one_mesh", {"name": name}, small) for name, small in cases], with_peer=True)
+
+
 if __name__ == "__main__":
-    main(__doc__, [bend, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard])
+    main(
+        __doc__,
+        [bend, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard, one_mesh],
+    )

@@ -35,11 +35,17 @@ def test_but_not_if_that_does_not_fit(route, little_memory):
     assert difference(u, model.direct().solve()) < 1e-6
 
 
-def test_under_the_users_limit_the_direct_solve_moves_between_levels():
-    model = hard_cases.small_cells(2, 5, 0.5, degree=1, dim=2)
-    solution = model.problem(petsc_options={"ksp_max_it": 500}).solve()
+def test_under_a_tight_limit_the_direct_solve_moves_between_levels():
+    model = hard_cases.small_cells(4, 4, 0.22, degree=1, dim=2)
+    solution = model.problem(petsc_options={"ksp_max_it": 99}).solve()
     assert max(level.iterations for level in solution.levels) > 25 >= solution.levels[-1].iterations
     assert "too coarse for multigrid" in str(solution)
+
+
+@BOTH
+def test_an_ample_limit_keeps_the_fallbacks(route):
+    model = hard_cases.small_cells(2, 5, 0.5, degree=1, dim=2)
+    assert difference(solve_by(route, model, ksp_max_it=1000)[0], model.direct().solve()) < 1e-6
 
 
 def test_a_solid_problem_keeps_multigrid():

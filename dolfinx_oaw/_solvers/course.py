@@ -17,6 +17,8 @@ _SLOW = ((6, 100), (12, 30))
 # Convergence often speeds up, so a remedy waits until this share of its price has been spent; a
 # quarter of it, if the iteration has gained nothing.
 _WAIT = 0.2
+# A limit on the iterations is a safeguard from this size, and below it asks for one attempt.
+_AMPLE = 100
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,12 @@ class Limits:
 
     @classmethod
     def of(cls, options: Options) -> "Limits":
-        """With a limit of the user's own, the direct solve stays in place during a solve."""
+        """Those that the options set."""
         rtol = options.number("ksp_rtol", DEFAULT_RTOL, 0, 1)
         atol = options.number("ksp_atol", 0.0, 0, np.inf)
         if "ksp_max_it" in options:
-            return cls(rtol, atol, int(options.number("ksp_max_it", 0, 0, 2**31)), False)
+            limit = int(options.number("ksp_max_it", 0, 0, 2**31))
+            return cls(rtol, atol, limit, limit >= _AMPLE)
         return cls(rtol, atol, 10_000, False) if "pc_type" in options else cls(rtol, atol)
 
 
@@ -99,16 +102,16 @@ class Course:
         spent, remaining = self._spent, self._remaining()
         if not any(spent >= trial and spent + remaining > most for trial, most in _SLOW):
             return
-        patience = self.plan.patience if self.limits.iterations is None else np.inf
+        limit = self.limits.iterations
+        patience = self.plan.patience if limit is None else limit
         is_hopeless = spent >= patience / 30 and spent + remaining > patience
         seconds = self.plan.iteration_seconds()
-        remedy = self.cheapest(
-            LAST_RESORT if is_hopeless else min(remaining * seconds, LAST_RESORT)
-        )
+        remedy = self.cheapest(min(np.inf if is_hopeless else remaining * seconds, LAST_RESORT))
         wait = _WAIT if self._misses[-1] < self._misses[0] / 3 else _WAIT / 4
         if remedy is None:
-            self.is_over = is_hopeless
-        elif spent * seconds >= wait * remedy.seconds or spent >= patience:
+            # A limit of the user's own is used up.
+            self.is_over = is_hopeless and limit is None
+        elif spent * seconds >= wait * remedy.seconds or spent >= patience / 2:
             self.remedy = remedy
 
     def _remaining(self) -> float:

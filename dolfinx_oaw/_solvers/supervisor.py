@@ -23,7 +23,7 @@ from dolfinx_oaw._solvers.plans import Plan, Remedy
 # The seconds that a direct solve must save to replace an iteration which has not been tried.
 _WORTHWHILE = 0.1
 _NOTICEABLE = 1e-5
-# A solve under the user's limit keeps its means, but changes them afterwards if it took this many.
+# A solve under a tight limit keeps its means, but changes them afterwards if it took this many.
 _MANY = 25
 
 
