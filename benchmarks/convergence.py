@@ -2,7 +2,10 @@
 
 import cases
 import geometries
+import hard_cases
 import problems
+import ufl
+from dolfinx.fem.petsc import LinearProblem
 from report import main, table, timed
 
 import dolfinx_oaw as oaw
@@ -73,5 +76,24 @@ def depth() -> None:
     )
 
 
+def pml() -> None:
+    """A PML in 3D, with the direct solve held on the coarser of two levels"""
+    rows = []
+    for stretch, thickness in (2 - 2j, 0.5), (4 - 3j, 0.5), (1 - 5j, 0.5), (1 - 5j, 1 / 6):
+        model = hard_cases.pml_3d(stretch=stretch, thickness=thickness)
+        report = model.problem(**PINNED).solve().levels[-1]
+        rows.append([stretch, thickness, report.iterations, list(report.notes)])
+
+    model, mild = hard_cases.pml_3d(), 2 - 2j
+    (rise,) = (c for c in model.a.constants() if c.value == -5j)
+    P = ufl.replace(model.a, {rise: hard_cases.number(model.hierarchy, mild - 1)})
+    problem = LinearProblem(model.a, model.L, bcs=model.bcs, P=P, petsc_options_prefix="mild_")
+    spaces = oaw.SpaceHierarchy(model.hierarchy, problem.u.function_space, model.bcs)
+    oaw.use_multigrid(problem.solver, spaces, **PINNED)
+    problem.solve()
+    rows.append([1 - 5j, 0.5, problem.solver.getIterationNumber(), f"A cycle built on {mild}."])
+    table(["Stretch", "Thickness over half the width", "Iterations", "Notes"], rows)
+
+
 if __name__ == "__main__":
-    main(__doc__, [iterations, adaptivity, depth])
+    main(__doc__, [iterations, adaptivity, depth, pml])

@@ -54,6 +54,7 @@ class Multigrid:
         self.may_use_cocg = not self.has_users_smoother
         self._smoothers: dict[int, Smoother] = {}
         self._candidates: dict[tuple[int, bool], Smoother] = {}
+        self._layers: dict[int, np.ndarray] = {}
         self._directs: dict[int, Direct] = {}
 
     @cached_property
@@ -75,7 +76,10 @@ class Multigrid:
 
     def layer(self, j: int) -> np.ndarray | None:
         """The dofs of level j in a PML, if there is one."""
-        return survey.layer(self.matrix(j), self.phase) if self.has_layer else None
+        if self.has_layer and j not in self._layers:
+            D = self.grids.grid(j).derivative
+            self._layers[j] = survey.layer(self.matrix(j), D, self.phase)
+        return self._layers.get(j)
 
     def candidate(self, j: int, strong: bool) -> Smoother:
         """A smoother for level j, which can be priced but is not prepared."""

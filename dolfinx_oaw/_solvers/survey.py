@@ -74,9 +74,13 @@ def has_layer(grids: Grids, A: Matrix, main: complex) -> bool:
     return A.rows.count(rows & (shares < 0.5)) > max(0.1 * A.rows.count(rows), 1e-3 * A.rows.total)
 
 
-def layer(A: Matrix, main: complex) -> np.ndarray:
+def layer(A: Matrix, D: Matrix | None, main: complex) -> np.ndarray:
     """Where there is a PML, the mask of the dofs in and beside it."""
     rows = np.abs(np.angle(A.local.diagonal() / main)) > _LAYER_PHASE
+    if D is not None:
+        # Where two layers cross, the stiffness is nearly real, and only the mass term is turned.
+        turned = np.abs(np.angle(-A.galerkin(D).local.diagonal() / main)) > _STRONG_PHASE
+        rows |= D.apply_absolute(turned.astype(float)) > 0
     return rows | A.touched_by(rows)
 
 
