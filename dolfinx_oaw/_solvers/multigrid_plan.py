@@ -29,7 +29,7 @@ _CAUSES = {
     "layer": (
         "multigrid stalls in a PML",
         "The form has a PML, or a medium whose stiffness is complex or negative. Make the layer "
-        "thinner, or give its stretch a real part, as in 3 − 3j in place of 1 − 5j.",
+        "thinner, or give its stretch a real part, as in 4 − 3j in place of 1 − 5j.",
     ),
     "flat": (
         "multigrid stalls in flat cells",
