@@ -166,6 +166,19 @@ def test_a_preconditioner_from_another_form(hierarchy):
     assert gap(linear_problem(case, hierarchy, P=definite).solve(), case.direct()) < 1e-7
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_reused_preconditioner_gives_the_new_matrixs_answer(hierarchy, transposed):
+    case = wave(hierarchy.meshes[-1], data=True, skew=True)
+    problem = linear_problem(case, hierarchy, {"ksp_reuse_preconditioner": True})
+    for _ in range(3):
+        assert gap(problem.solve(), case.direct()) < 1e-7
+        if transposed:
+            problem.solver.solveTranspose(problem.b, problem.x)
+            expected = np.linalg.solve(sparse(problem.A).toarray().T, gather(problem.b))
+            assert gap(gather(problem.x), expected) < 1e-7
+        case.k2.value *= 1.2
+
+
 def newton(hierarchy, prefix, options):
     """−∇·((1 + u²) ∇u) = f, with the solution 1 + x + 2y."""
     V = fem.functionspace(hierarchy.meshes[-1], ("P", 1))

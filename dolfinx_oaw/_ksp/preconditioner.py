@@ -63,6 +63,8 @@ class _Solve:
     transposed: bool | None = None
     """PETSc tells this only by how it applies the preconditioner."""
     course: Course | None = None
+    operator: LinearMap | None = None
+    """What is solved, unless that is the matrix that multigrid was built on."""
     cleanup: ExitStack = field(default_factory=ExitStack)
 
 
@@ -76,37 +78,49 @@ class _Preconditioner(PetscOwned):
         self._actions: dict[bool, Action] = {}
         self._solve: _Solve | None = None
         self._result = Convergence()
-        # For a matrix-free operator, which may need the ghosts that the user's vectors have.
-        self._work: list[PETSc.Vec] = []
+        self._origin = (0, 0)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        self._matrices, self._actions = {}, {}
+        P = pc.getOperators()[1]
+        self._matrices, self._actions, self._origin = {}, {}, (P.handle, P.stateGet())
         collect_garbage(self._levels.comm)
         with progress.shown(self._levels.comm):
             self._action(pc, False)
 
     def _matrix(self, pc: PETSc.PC, transposed: bool) -> SplitMatrix:
         if transposed not in self._matrices:
-            A, P = pc.getOperators()
+            P = pc.getOperators()[1]
             if not P.getType().endswith("aij"):
                 raise TypeError(
                     f"Multigrid needs an assembled AIJ matrix, and this one is {P.getType()!r}. "
                     "Give the solver one as the second argument of setOperators."
                 )
             _check_size(P, self._levels)
-            full, operator = Matrix.from_petsc(self._levels.comm, P), None
-            if transposed and A == P and full.is_symmetric:
+            full = Matrix.from_petsc(self._levels.comm, P)
+            if transposed and full.is_symmetric and self._origin == (P.handle, P.stateGet()):
                 self._matrices[True] = self._matrices[False]
                 return self._matrices[True]
-            full = full.transposed() if transposed else full
-            if A != P:
-                precision = EPSILON**0.5 if A.getType() == "mffd" else EPSILON
-                action = matrix_action(A, transposed, self._work)
-                operator = LinearMap(full.rows, action, full, precision)
             has_kernel = any(_null_space(pc, side) is not None for side in (False, True))
-            matrix = SplitMatrix(self._levels, full, self._options, has_kernel, operator)
+            full = full.transposed() if transposed else full
+            matrix = SplitMatrix(self._levels, full, self._options, has_kernel)
             self._matrices[transposed], self._levels = matrix, matrix.levels
         return self._matrices[transposed]
+
+    def _begin(self, ksp: PETSc.KSP, solve: _Solve) -> Course:
+        """The course of a solve whose direction is known, and its operator if that is another."""
+        if solve.course is None:
+            (A, P), transposed = ksp.getOperators(), bool(solve.transposed)
+            # A preconditioner that is reused has been built on an older matrix.
+            if self._origin != (A.handle, A.stateGet()):
+                like = Matrix.from_petsc(self._levels.comm, A if A.getType().endswith("aij") else P)
+                like = like.transposed() if transposed else like
+                # A matrix-free operator may need the ghosts that the user's vectors have.
+                work = [ksp.getSolution().duplicate(), ksp.getRhs().duplicate()]
+                precision = EPSILON**0.5 if A.getType() == "mffd" else EPSILON
+                action = matrix_action(A, transposed, work)
+                solve.operator = LinearMap(like.rows, action, like, precision)
+            solve.course = self._matrix(ksp.getPC(), transposed).begin(solve.limits, solve.operator)
+        return solve.course
 
     def _action(self, pc: PETSc.PC, transposed: bool) -> Action:
         if transposed not in self._actions:
@@ -124,9 +138,6 @@ class _Preconditioner(PetscOwned):
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._solve is not None:  # the last was interrupted
             self._solve.cleanup.close()
-        A, P = pc.getOperators()
-        if A != P and not self._work:
-            self._work += [x.duplicate(), b.duplicate()]
         rtol, atol, _, max_it = ksp.getTolerances()
         limit = max_it if self._has_limit or max_it != _MAX_IT else None
         is_true = ksp.getNormType() == _NORMS.UNPRECONDITIONED
@@ -143,13 +154,12 @@ class _Preconditioner(PetscOwned):
         target = max(solve.limits.rtol * solve.reference, solve.limits.atol)
         if iteration == 0:
             return _REASONS.CONVERGED_RTOL if norm <= target else 0
-        matrix = self._matrix(ksp.getPC(), bool(solve.transposed))
-        solve.course = solve.course or matrix.begin(solve.limits)
-        solve.course.iterations = iteration - 1
-        reason = solve.course.observe(norm / target if target else np.inf)
-        return (
-            reason if reason > 0 else _REASONS.CONVERGED_ITS if reason or matrix.needs_gauge else 0
-        )
+        course = self._begin(ksp, solve)
+        course.iterations = iteration - 1
+        reason = course.observe(norm / target if target else np.inf)
+        if reason < 0 or self._matrices[bool(solve.transposed)].needs_gauge(solve.operator):
+            return _REASONS.CONVERGED_ITS
+        return reason
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Finish the solve, or raise: ``LinearProblem`` checks nothing."""
@@ -157,19 +167,20 @@ class _Preconditioner(PetscOwned):
         assert solve is not None
         if (test := ksp.getConvergenceTest()) is not None and test[0] == self._judge:
             ksp.setConvergenceTest(None)
-        transposed = _is_transposed(ksp, b, x) if solve.transposed is None else solve.transposed
-        matrix = self._matrix(pc, transposed)
-        course = solve.course or matrix.begin(solve.limits)
+        if solve.transposed is None:
+            solve.transposed = _is_transposed(ksp, b, x)
+        transposed, course = solve.transposed, self._begin(ksp, solve)
         course.take_over(ksp.getIterationNumber())
         course.monitor = lambda number, norm: (
             ksp.logConvergenceHistory(norm),
             ksp.monitor(number, norm),
         )
         ksp.setConvergedReason(_REASONS.DIVERGED_MAX_IT)
-        solution = np.zeros_like(x.array_r) if matrix.needs_gauge else x.array_r.copy()
+        solution = x.array_r.copy()
         with solve.cleanup:
             try:
-                result = matrix.finish(b.array_r, solution, course)
+                matrix = self._matrix(pc, transposed)
+                result = matrix.finish(b.array_r, solution, course, solve.operator)
             finally:
                 self._actions = {}
         x.array_w[:] = solution

@@ -45,12 +45,13 @@ class _Extended(Plan):
 class SplitMatrix:
     """A matrix on all dofs, of which those with a row of their own are fixed. Collective.
 
+    An ``operator`` in its methods is what is to be solved, if that is not this matrix.
+
     Args:
         levels: The spaces. If their fixed dofs are not the matrix's, new ones are made.
-        full: The matrix, which is consumed unless there is an ``operator``.
+        full: The matrix, which is consumed.
         options: The options of multigrid.
         has_kernel: Whether the user has attached a null space.
-        operator: What is to be solved, if that is not the matrix.
     """
 
     def __init__(
@@ -59,7 +60,6 @@ class SplitMatrix:
         full: Matrix,
         options: Options,
         has_kernel: bool,
-        operator: LinearMap | None,
     ) -> None:
         check_finite(levels, full.local.data, "The matrix")
         # The matrix has the last word on which dofs are fixed: DOLFINx gives them a row of I.
@@ -70,18 +70,18 @@ class SplitMatrix:
         if on_any_rank(levels.comm, (fixed == free).any()):
             levels = Levels(levels.chain, fixed)
             free = levels.free[-1]
-        self.levels, self._options, self._operator = levels, options, operator
+        self.levels, self._options = levels, options
         self._free, self._fixed = np.flatnonzero(free), np.flatnonzero(fixed)
         self._inverse_diagonal = 1 / diagonal[fixed]
         self._coupling = full.submatrix(free, fixed)
-        A = full.submatrix(free, free, consume=operator is None)
+        A = full.submatrix(free, free, consume=True)
         self.system = System(levels, A, options, has_kernel)
 
-    def _supervisor(self) -> Supervisor:
+    def _supervisor(self, operator: LinearMap | None) -> Supervisor:
         inner = self.system.supervisor(self.levels.finest)
-        if self._operator is None:
+        if operator is None:
             return inner
-        return Supervisor(self._operator, _Extended(inner.plan, self._extend), self._options)
+        return Supervisor(operator, _Extended(inner.plan, self._extend), self._options)
 
     def _extend(self, cycle: Action) -> Action:
         """A cycle on the free dofs, with the inverse diagonal on the fixed ones."""
@@ -99,23 +99,26 @@ class SplitMatrix:
         self.system.calibrate()
         return self._extend(self.system.cycle())
 
-    def begin(self, limits: Limits) -> Course:
+    def begin(self, limits: Limits, operator: LinearMap | None) -> Course:
         """The course of a solve that the user's KSP begins."""
-        return self._supervisor().begin(limits)
+        return self._supervisor(operator).begin(limits)
 
-    @property
-    def needs_gauge(self) -> bool:
+    def needs_gauge(self, operator: LinearMap | None) -> bool:
         """Whether the KSP's iterations would be in vain, since they leave the gauge to chance."""
-        return self.system.gauge is not None and self._operator is None
+        return self.system.gauge is not None and operator is None
 
-    def finish(self, b: np.ndarray, x: np.ndarray, course: Course) -> Convergence:
+    def finish(
+        self, b: np.ndarray, x: np.ndarray, course: Course, operator: LinearMap | None
+    ) -> Convergence:
         """Judge what the KSP has found, and improve it until it passes."""
-        if self._operator is not None:
+        if operator is not None:
             # Differences in place of a Jacobian are noisy, and Newton's method makes up for it.
-            if self._operator.precision > EPSILON:
-                result = self._supervisor().solve(b, x, Goal(worst=0.1), course)
+            if operator.precision > EPSILON:
+                result = self._supervisor(operator).solve(b, x, Goal(worst=0.1), course)
                 return replace(result, limited=False)
-            return self._supervisor().solve(b, x, course=course)
+            return self._supervisor(operator).solve(b, x, course=course)
+        if self.needs_gauge(None):
+            x.fill(0)
         x[self._fixed] = data = self._inverse_diagonal * b[self._fixed]
         g, y = b[self._free] - self._coupling.apply(data), x[self._free]
         result = self.system.solve(self.levels.finest, g, y, data=data, course=course)

@@ -124,13 +124,12 @@ class Matrix:
     def to_petsc(self, read_only: bool = False) -> PETSc.Mat:
         """A copy as a PETSc AIJ matrix. One that is only to be read is made with less copying."""
         indices = self.halo.global_indices().astype(PETSc.IntType)[self.local.indices]
-        # In place, sorting would part the values from the columns that this matrix keeps.
-        is_sorted = self.comm.size == 1 and self.local.has_canonical_format
-        values = self.local.data.astype(PETSc.ScalarType, copy=not is_sorted)
-        wide = csr_array(
-            (values, indices, self.local.indptr.copy()), shape=(self.rows.size, self.columns.total)
-        )
-        wide.sum_duplicates()
+        values = self.local.data.astype(PETSc.ScalarType, copy=False)
+        shape = (self.rows.size, self.columns.total)
+        wide = csr_array((values, indices, self.local.indptr), shape=shape)
+        if not wide.has_canonical_format:
+            wide = wide.copy()
+            wide.sum_duplicates()
         sizes = [(p.size, p.total) for p in (self.rows, self.columns)]
         pointers, indices = (np.asarray(a, PETSc.IntType) for a in (wide.indptr, wide.indices))
         create = PETSc.Mat.createAIJWithArrays if read_only else PETSc.Mat.createAIJ

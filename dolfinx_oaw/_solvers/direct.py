@@ -116,8 +116,8 @@ def _analyse(A: Matrix) -> tuple[float, float]:
     flops, entries = factor.getMumpsRinfog(1), factor.getMumpsInfog(20)
     for each in (factor, ksp, matrix):
         each.destroy()
-    # Large counts are given in millions, with a minus sign. An analysis that failed gives none.
-    return (flops, max(entries, -1e6 * entries)) if entries else (np.inf, np.inf)
+    # Large counts are given in millions, with a minus sign.
+    return flops, max(entries, -1e6 * entries)
 
 
 class Direct:
@@ -164,6 +164,8 @@ class Direct:
             return estimate, False
         progress.step(f"analysing {A.rows.total:,} dofs", costs.ordering(A, False))
         flops, entries = _analyse(A)
+        if not entries:  # the analysis has failed, and the factorisation will say why
+            return estimate, True
         plain = self._price(flops, entries, dissection=False)
         dissected = self._price(_DISSECTED[0] * flops, _DISSECTED[1] * entries, dissection=True)
         if plain.setup < dissected.setup and memory.fits(A.comm, plain.memory):
