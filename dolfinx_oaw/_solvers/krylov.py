@@ -1,5 +1,6 @@
 """Krylov methods that iterate until they are told to stop."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -59,15 +60,22 @@ class Krylov:
         self._own: ConjugateGradients | None = None
         chosen, action = dict(defaults), A.action
         kind = options.text("ksp_type", "gmres")
-        if preconditioner is not None and method != "gmres" and "ksp_type" not in options:
-            self._own = ConjugateGradients(A.rows, action, preconditioner, method == "refinement")
-        else:
+        is_own = preconditioner is not None and method != "gmres" and "ksp_type" not in options
+        if not is_own:
             chosen["ksp_type"] = "gmres"
             if kind in ("gmres", "lgmres"):
                 chosen["ksp_pc_side"] = "right"
             if preconditioner is not None and kind.endswith("gmres"):
                 self._scale, action, preconditioner = _equilibrated(A, preconditioner)
-        self.tracks_error = self._own is not None
+        # PETSc loses what is dropped while it collects garbage, so its objects must own no solver.
+        self._actions = action, preconditioner
+        action, preconditioner = (
+            weakref.proxy(action),
+            preconditioner and weakref.proxy(preconditioner),
+        )
+        if is_own and preconditioner is not None:
+            self._own = ConjugateGradients(A.rows, action, preconditioner, method == "refinement")
+        self.tracks_error = is_own
         shell = create_shell(A.rows, A.rows, action)
         if preconditioner is None:
             self._ksp = options.create_ksp(shell, chosen, matrix=(A.assembled or A.like.to_petsc)())
