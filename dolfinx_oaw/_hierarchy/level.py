@@ -1,5 +1,7 @@
 """One level of a hierarchy: a finite element space, with no boundary conditions."""
 
+from functools import cache, partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -25,13 +27,21 @@ class Level:
     ) -> None:
         self.comm, self.space, self.mesh, self.parent = comm, space, space.mesh, parent
         self.dofs = Dofs(comm, space.mesh, space.element.basix_element, space)
+        self.partition, self.dimension = self.dofs.partition, space.mesh.topology.dim
         self._flat: dict[float, np.ndarray | None] = {}
+        self._flatness = cache(partial(flatness, space.mesh))
+
+    def with_space(self, space: fem.FunctionSpace) -> "Level":
+        """Another space on the same mesh, which shares what is known of that."""
+        other = Level(self.comm, space, self.parent)
+        other._flat, other._flatness = self._flat, self._flatness
+        return other
 
     def flat_cells(self, limit: float) -> np.ndarray | None:
         """The mask of the cells that descend from one this flat, unless no rank has one."""
         if limit not in self._flat:
             if self.parent is None:
-                flat = flatness(self.mesh) < limit
+                flat = self._flatness() < limit
                 self._flat[limit] = flat if on_any_rank(self.comm, flat.any()) else None
             else:
                 below = self.parent[0].flat_cells(limit)

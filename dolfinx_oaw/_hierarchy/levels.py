@@ -1,5 +1,6 @@
 """A chain of levels on their free dofs, with transfers that are built once and on demand."""
 
+import copy
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -9,13 +10,17 @@ import ufl
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from dolfinx_oaw._hierarchy.local_kernel import create_local_kernel
+from dolfinx_oaw._hierarchy.coarsening.level import GraphLevel, GraphSmoothing
+from dolfinx_oaw._hierarchy.coarsening.reading import Reading, can_coarsen
+from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._hierarchy.norms import squared_norms
 from dolfinx_oaw._hierarchy.smoothing import Smoothing
 from dolfinx_oaw._hierarchy.steps.base import Chain
+from dolfinx_oaw._hierarchy.steps.by_coarsening import by_coarsening
+from dolfinx_oaw._hierarchy.steps.by_degree import by_degree
 from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._linalg.subspaces import Region
+from dolfinx_oaw._linalg.subspaces import Grid, Region
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -38,19 +43,19 @@ class Levels:
 
     Attributes:
         finest: The number of the finest level.
+        floor: That of the coarsest one with a mesh; those below it are coarsened.
         free: For each level, the mask of the owned dofs that no Dirichlet condition fixes.
         partitions: For each level, the layout of the free dofs.
     """
 
     def __init__(self, chain: Chain, fixed: np.ndarray) -> None:
         self.chain = chain
-        self.comm = chain.levels[0].comm
+        self.comm = chain.levels[0].partition.comm
         self.finest = len(chain.steps)
-        self.spaces = [level.space for level in chain.levels]
-        self.dofs = [level.dofs for level in chain.levels]
-        self.dimension = self.spaces[-1].mesh.topology.dim
+        self.floor = sum(isinstance(level, GraphLevel) for level in chain.levels[:-1])
+        self.dimension = chain.levels[-1].dimension
         self._cache: dict[tuple, object] = {}
-        self.free = [np.ones(self.dofs[-1].partition.size, bool)]
+        self.free = [np.ones(chain.levels[-1].partition.size, bool)]
         self.free[0][fixed] = False
         self._prolongations: list[Matrix] = []
         for step in reversed(chain.steps):
@@ -58,6 +63,70 @@ class Levels:
             self.free.insert(0, ~P.touched_by(~rows))
             self._prolongations.insert(0, P.submatrix(rows, self.free[0], consume=True))
         self.partitions = [Partition(self.comm, int(mask.sum())) for mask in self.free]
+        self._coarsened: dict[tuple, tuple[GraphLevel, Levels]] = {}
+        self._joined: tuple[Levels, Levels] | None = None
+
+    @property
+    def spaces(self) -> list[fem.FunctionSpace]:
+        return [level.space for level in self.chain.levels]
+
+    def on_mesh(self, j: int) -> Level:
+        """Level j, which must not be a coarsened one. Not collective."""
+        return cast(Level, self.chain.levels[j])
+
+    def beneath(self, A: Matrix, count: int | None = None, exact: bool = False) -> "Levels | None":
+        """Lower degrees beneath level 0, or else levels coarsened for its matrix; if there are any.
+
+        Their finest is that level. The other arguments are those of ``by_coarsening``.
+        """
+        level = self.chain.levels[0]
+        if isinstance(level, Level):
+            if level.dofs.element.degree > 1:
+                return self._lower_degrees()
+            if not can_coarsen(level):
+                return None
+            level = self._reading().level(A, self.free[0], self.grid(0).derivative)
+        last = self._coarsened.get((count, exact))
+        if last is None or not last[0].resembles(level):
+            last = level, Levels(by_coarsening(level, count, exact), ~self.free[0])
+            self._coarsened[count, exact] = last
+        return last[1] if last[1].finest else None
+
+    @_remembered
+    def _lower_degrees(self) -> "Levels":
+        return Levels(by_degree(self.on_mesh(0)), ~self.free[0])
+
+    @_remembered
+    def _reading(self) -> Reading:
+        return Reading(self.on_mesh(0))
+
+    def coarsened(self, A: Matrix, count: int | None = None, exact: bool = False) -> "Levels":
+        """These levels after any that are coarsened for a finest matrix, from a level 0 of degree 1.
+
+        The result is the same object for as long as the matrices resemble each other.
+        """
+        for P in reversed(self._prolongations):
+            A = A.galerkin(P)
+        if (below := self.beneath(A, count, exact)) is None:
+            return self
+        if self._joined is None or self._joined[0] is not below:
+            self._joined = below, self._on_top_of(below)
+        return self._joined[1]
+
+    def _on_top_of(self, below: "Levels") -> "Levels":
+        joined, shift = copy.copy(self), below.finest
+        joined.chain = Chain(
+            [*below.chain.levels[:-1], *self.chain.levels],
+            [*below.chain.steps, *self.chain.steps],
+            [*below.chain.names[:-1], *self.chain.names],
+        )
+        joined.finest, joined.floor = shift + self.finest, shift
+        joined.free = below.free[:-1] + self.free
+        joined.partitions = below.partitions[:-1] + self.partitions
+        joined._prolongations = below._prolongations + self._prolongations
+        joined._cache = {("grid", shift + j): self.grid(j) for j in range(self.finest + 1)}
+        joined._coarsened, joined._joined = {}, None
+        return joined
 
     @_remembered
     def full_prolongation(self, j: int) -> Matrix:
@@ -90,17 +159,20 @@ class Levels:
 
     @_remembered
     def kernel(self, j: int, scheme: str) -> Matrix:
-        """W̃, whose rows span the kernel of the scheme's C̃."""
-        coarse, fine = self.chain.steps[j].entity_labels()
-        C = self.restriction(j, scheme)
-        return create_local_kernel(C, coarse[self.free[j]], fine[self.free[j + 1]])
+        """W̃, whose unit rows span the kernel of the scheme's C̃."""
+        C, free = self.restriction(j, scheme), self.free[j : j + 2]
+        W = self.chain.steps[j].kernel(C, scheme == "interpolation", free)
+        W.local.data /= np.repeat(np.sqrt(W.local.power(2).sum(axis=1)), np.diff(W.local.indptr))
+        return W
 
     @_remembered
-    def grid(self, j: int) -> Smoothing:
+    def grid(self, j: int) -> Grid:
         """What the smoother of level j needs to know."""
+        if isinstance(level := self.chain.levels[j], GraphLevel):
+            return GraphSmoothing(level, self.free[j])
         start, mask = self.chain.regions.get(j, (0, None))
         region = None if mask is None else Region(start, mask[self.free[j]])
-        return Smoothing(self.chain.levels[j], self.free[j], region)
+        return Smoothing(level, self.free[j], region)
 
     @_remembered
     def region_prolongation(self, j: int) -> Matrix:
@@ -120,7 +192,7 @@ class Levels:
         """The full matrix of a bilinear form on the finest level."""
         assembled = fem.assemble_matrix(form, block_mode=la.BlockMode.expanded)
         assembled.scatter_reverse()
-        rows = self.dofs[-1].partition
+        rows = self.chain.levels[-1].partition
         halo = Halo.of(rows.comm, assembled.index_map(1), assembled.block_size[1])
         pointers = assembled.indptr[: rows.size + 1].astype(np.int32)
         entries = slice(pointers[-1])
@@ -130,15 +202,15 @@ class Levels:
         )
         return Matrix(local, rows, halo)
 
-    def prolong(self, j: int, x: np.ndarray) -> np.ndarray:
-        """A vector of level j on the finest level."""
-        for P in self._prolongations[j:]:
+    def prolong(self, j: int, x: np.ndarray, target: int | None = None) -> np.ndarray:
+        """A vector of level j on a finer level; by default the finest."""
+        for P in self._prolongations[j:target]:
             x = P.apply(x)
         return x
 
-    def full_prolong(self, j: int, x: np.ndarray) -> np.ndarray:
-        """A vector of all owned dofs of level j on the finest level."""
-        for i in range(j, self.finest):
+    def full_prolong(self, j: int, x: np.ndarray, target: int | None = None) -> np.ndarray:
+        """The same for a vector of all owned dofs."""
+        for i in range(j, self.finest if target is None else target):
             x = self.full_prolongation(i).apply(x)
         return x
 
@@ -156,7 +228,7 @@ class Levels:
 
     def squared_norms(self, j: int, u: fem.Function) -> np.ndarray:
         """∫ |u|² over each owned cell, for a function of level j. Not collective."""
-        return squared_norms(self.spaces[j].mesh, self.dofs[j], u.x.array)
+        return squared_norms(self.on_mesh(j).mesh, self.on_mesh(j).dofs, u.x.array)
 
     def norm(self, j: int, u: fem.Function) -> float:
         """The L² norm of a function of level j."""

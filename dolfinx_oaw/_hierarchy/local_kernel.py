@@ -52,7 +52,7 @@ def _split_blocks(C: Matrix, D: coo_array) -> tuple[Matrix, Matrix]:
 
 
 def create_local_kernel(C: Matrix, row_labels: np.ndarray, column_labels: np.ndarray) -> Matrix:
-    """W with unit rows and C Wᵀ = 0, from the coarse entity that each dof lies in. Collective.
+    """W with C Wᵀ = 0, from the coarse entity that each dof lies in. Collective.
 
     By entity, C is block triangular. Each row of W starts in the kernel of one diagonal block,
     and what C still sees of it is removed on entities of one other dimension after another.
@@ -70,5 +70,4 @@ def create_local_kernel(C: Matrix, row_labels: np.ndarray, column_labels: np.nda
             break
         i, j, v = (defect @ inverse).entries()
         W = _join(W.rows, W.columns, [W.entries(), (i, j, -v)])
-    W.local.data /= np.repeat(np.sqrt(W.local.power(2).sum(axis=1)), np.diff(W.local.indptr))
     return W

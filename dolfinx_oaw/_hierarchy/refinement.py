@@ -51,9 +51,7 @@ def beside_other_ranks(domain: Mesh, comm: MPI.Comm) -> np.ndarray:
     vertices, halo = cell_entities(domain, 0), Halo.of(comm, domain.topology.index_map(0))
     ranks = np.zeros(len(halo.global_indices()))
     ranks[vertices] = 1
-    owned = ranks[: halo.partition.size]
-    halo.reduce(ranks[len(owned) :], owned)
-    return halo.extend(owned > 1)[vertices].any(axis=1)
+    return halo.extend(halo.total(ranks) > 1)[vertices].any(axis=1)
 
 
 def coordinate_basis(domain: Mesh) -> basix.finite_element.FiniteElement:

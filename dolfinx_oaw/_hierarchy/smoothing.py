@@ -26,6 +26,8 @@ class Smoothing:
         region: The part of those that is smoothed, unless it is all.
     """
 
+    is_resolved = True
+
     def __init__(self, level: Level, free: np.ndarray, region: Region | None) -> None:
         self._level, self._dofs, self._free = level, level.dofs, free
         self.region = region

@@ -6,9 +6,11 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_oaw._base.mpi import lasting
 from dolfinx_oaw._hierarchy.checks import check_integer, check_mesh
 from dolfinx_oaw._hierarchy.elements import check_space
 from dolfinx_oaw._hierarchy.givens import create_givens_kernel
+from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
 from dolfinx_oaw._hierarchy.steps.by_degree import by_degree
@@ -80,6 +82,20 @@ def _fixed_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndar
     return np.concatenate(fixed)
 
 
+def create_levels(
+    hierarchy: MeshHierarchy | None,
+    V: fem.FunctionSpace,
+    bcs: Sequence[fem.DirichletBC],
+    most: int | None = None,
+) -> Levels:
+    """The levels of the meshes; with none, at most so many degrees of the space. Collective."""
+    check_space(V)
+    fixed = _fixed_dofs(V, bcs)
+    if hierarchy is not None:
+        return Levels(by_refinement(hierarchy, V), fixed)
+    return Levels(by_degree(Level(lasting(V.mesh.comm), V, None), most), fixed)
+
+
 class SpaceHierarchy:
     """Nested spaces with exact transfers: one element on every mesh of a hierarchy.
 
@@ -88,7 +104,7 @@ class SpaceHierarchy:
 
     Args:
         hierarchy: The meshes. Levels that it gains later are not seen. With ``None``, the levels
-            are chosen from the mesh and degree of ``V``.
+            are the degrees of ``V``. A ``MultiscaleProblem`` coarsens beneath those for its form.
         V: A Lagrange, N1curl or Raviart-Thomas space on the finest mesh.
         bcs: Dirichlet conditions on ``V``. A coarse dof is constrained when its prolongation
             touches a constrained fine dof.
@@ -101,18 +117,14 @@ class SpaceHierarchy:
         bcs: Sequence[fem.DirichletBC] | None = None,
     ) -> None:
         check_levels_source(hierarchy, V)
-        check_space(V)
-        fixed = _fixed_dofs(V, listed(bcs))
-        self._levels = Levels(
-            by_degree(V) if hierarchy is None else by_refinement(hierarchy, V), fixed
-        )
+        self._levels = create_levels(hierarchy, V, listed(bcs))
 
     def __len__(self) -> int:
         """The number of levels."""
-        return len(self._levels.spaces)
+        return self._levels.finest + 1
 
     def __getitem__(self, j: int) -> fem.FunctionSpace:
-        """The space of level j."""
+        """The space of level j. That of a coarsened level only holds coefficients, on points."""
         return self._levels.spaces[check_level(j, len(self))]
 
     def __iter__(self) -> Iterator[fem.FunctionSpace]:
@@ -134,7 +146,7 @@ class SpaceHierarchy:
         """R, from level j + 1 to level j, on all dofs. R P = I.
 
         It keeps the coarse moments on vertices, edges, faces and cells, so it commutes with the
-        gradient at every degree.
+        gradient at every degree. A coarsened edge's moment is the integral along its path.
         """
         return self._levels.full_interpolation(check_level(j, len(self) - 1)).to_petsc()
 
@@ -165,6 +177,14 @@ class SpaceHierarchy:
         P = levels.prolongation(j, j + 1)
         W = create_givens_kernel(P.local, max(threshold, 1e-15))
         return Matrix(W, Partition(levels.comm, W.shape[0]), Halo(P.rows, np.empty(0))).to_petsc()
+
+
+def spaces_of(levels: Levels) -> SpaceHierarchy:
+    """The public view of some levels. Collective, so that reading it is not."""
+    spaces = object.__new__(SpaceHierarchy)
+    spaces._levels = levels
+    list(spaces)
+    return spaces
 
 
 def levels_of(spaces: SpaceHierarchy) -> Levels:

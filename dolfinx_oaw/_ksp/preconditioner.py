@@ -22,6 +22,7 @@ from dolfinx_oaw._linalg.shells import Action, PetscOwned, collect_garbage, matr
 from dolfinx_oaw._solvers import progress
 from dolfinx_oaw._solvers.accuracy import EPSILON, LinearMap
 from dolfinx_oaw._solvers.course import Course, Limits
+from dolfinx_oaw._solvers.multigrid_plan import describe
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.supervisor import Convergence
 
@@ -33,7 +34,7 @@ _REASONS, _NORMS = PETSc.KSP.ConvergedReason, PETSc.KSP.NormType
 
 
 def _check_size(A: PETSc.Mat, levels: Levels) -> None:
-    rows = levels.dofs[-1].partition
+    rows = levels.chain.levels[-1].partition
     if A.getType() is not None and on_any_rank(levels.comm, A.getLocalSize()[0] != rows.size):
         raise ValueError(
             f"The matrix has {A.getSize()[0]:,} rows and the finest space {rows.total:,} dofs. "
@@ -71,9 +72,9 @@ class _Solve:
 class _Preconditioner(PetscOwned):
     """The Python side of the KSP's preconditioner."""
 
-    def __init__(self, levels: Levels, options: Options, has_limit: bool) -> None:
+    def __init__(self, levels: Levels, options: Options, limit: int | None, coarsen: bool) -> None:
         super().__init__()
-        self._levels, self._options, self._has_limit = levels, options, has_limit
+        self._levels, self._options, self._limit, self._coarsen = levels, options, limit, coarsen
         self._matrices: dict[bool, SplitMatrix] = {}
         self._actions: dict[bool, Action] = {}
         self._solve: _Solve | None = None
@@ -102,7 +103,7 @@ class _Preconditioner(PetscOwned):
                 return self._matrices[True]
             has_kernel = any(_null_space(pc, side) is not None for side in (False, True))
             full = full.transposed() if transposed else full
-            matrix = SplitMatrix(self._levels, full, self._options, has_kernel)
+            matrix = SplitMatrix(self._levels, full, self._options, has_kernel, self._limit, self._coarsen)
             self._matrices[transposed], self._levels = matrix, matrix.levels
         return self._matrices[transposed]
 
@@ -139,7 +140,7 @@ class _Preconditioner(PetscOwned):
         if self._solve is not None:  # the last was interrupted
             self._solve.cleanup.close()
         rtol, atol, _, max_it = ksp.getTolerances()
-        limit = max_it if self._has_limit or max_it != _MAX_IT else None
+        limit = max_it if self._limit is not None or max_it != _MAX_IT else None
         is_true = ksp.getNormType() == _NORMS.UNPRECONDITIONED
         self._solve = solve = _Solve(Limits(rtol, atol, limit), b.norm() if is_true else 0.0)
         solve.cleanup.enter_context(progress.shown(self._levels.comm))
@@ -196,8 +197,9 @@ class _Preconditioner(PetscOwned):
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """What ``ksp_view`` and ``KSP.view`` print."""
         if viewer.getType() == "ascii" and self._matrices:
-            levels, base = self._levels.finest + 1, self._matrices[False].system.multigrid.base
-            lines = [f"Multigrid on {levels} levels, with the direct solve on level {base}."]
+            multigrid = self._matrices[False].system.multigrid
+            levels, base = multigrid.grids.finest + 1, describe(multigrid.base)
+            lines = [f"Multigrid on {levels} levels, with the direct solve on {base}."]
             for line in (*lines, *self._result.notes):
                 viewer.printfASCII(f"{line}\n")
 
@@ -254,6 +256,7 @@ def use_multigrid(
         raise TypeError(
             "use_multigrid takes a PETSc KSP and a SpaceHierarchy or FunctionSpace, in that order."
         )
+    coarsen = isinstance(spaces, fem.FunctionSpace)
     if isinstance(spaces, fem.FunctionSpace):
         spaces = SpaceHierarchy(None, spaces)
     levels, pc = levels_of(spaces), ksp.getPC()
@@ -287,4 +290,5 @@ def use_multigrid(
                 stacklevel=2,
             )
     pc.setType("python")
-    pc.setPythonContext(_Preconditioner(levels, Options(given.prefix, cycle), has_limit))
+    limit = ksp.getTolerances()[3] if has_limit else None
+    pc.setPythonContext(_Preconditioner(levels, Options(given.prefix, cycle), limit, coarsen))

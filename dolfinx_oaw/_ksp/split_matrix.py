@@ -52,6 +52,8 @@ class SplitMatrix:
         full: The matrix, which is consumed.
         options: The options of multigrid.
         has_kernel: Whether the user has attached a null space.
+        limit: The user's limit on the iterations.
+        coarsen: Whether the levels go on as those of a problem with no hierarchy do.
     """
 
     def __init__(
@@ -60,6 +62,8 @@ class SplitMatrix:
         full: Matrix,
         options: Options,
         has_kernel: bool,
+        limit: int | None,
+        coarsen: bool,
     ) -> None:
         check_finite(levels, full.local.data, "The matrix")
         # The matrix has the last word on which dofs are fixed: DOLFINx gives them a row of I.
@@ -75,10 +79,11 @@ class SplitMatrix:
         self._inverse_diagonal = 1 / diagonal[fixed]
         self._coupling = full.submatrix(free, fixed)
         A = full.submatrix(free, free, consume=True)
-        self.system = System(levels, A, options, has_kernel)
+        grids = levels.coarsened(A) if coarsen else levels
+        self.system, self._finest = System(grids, A, options, has_kernel, limit), grids.finest
 
     def _supervisor(self, operator: LinearMap | None) -> Supervisor:
-        inner = self.system.supervisor(self.levels.finest)
+        inner = self.system.supervisor(self._finest)
         if operator is None:
             return inner
         return Supervisor(operator, _Extended(inner.plan, self._extend), self._options)
@@ -121,6 +126,6 @@ class SplitMatrix:
             x.fill(0)
         x[self._fixed] = data = self._inverse_diagonal * b[self._fixed]
         g, y = b[self._free] - self._coupling.apply(data), x[self._free]
-        result = self.system.solve(self.levels.finest, g, y, data=data, course=course)
+        result = self.system.solve(self._finest, g, y, data=data, course=course)
         x[self._free] = y
         return replace(result, iterations=course.iterations)

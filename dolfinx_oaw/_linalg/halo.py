@@ -23,6 +23,31 @@ class Partition:
         """The rank that owns each global index."""
         return np.searchsorted(self.offsets, indices, side="right") - 1
 
+    def deliver(self, indices: np.ndarray, *data: np.ndarray) -> list[np.ndarray]:
+        """Send global indices, and arrays with a row for each, to their owners. Collective."""
+        if self.comm.size == 1:
+            return [indices, *data]
+        owners = self.owners(indices)
+        masks = (owners == rank for rank in range(self.comm.size))
+        parcels = [[each[mask] for each in (indices, *data)] for mask in masks]
+        return [np.concatenate(part) for part in zip(*self.comm.alltoall(parcels), strict=True)]
+
+    def localise(
+        self, indices: np.ndarray, ghosts: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Local numbers of global indices, and the ghosts with any new ones appended."""
+        ghosts = np.empty(0, np.int64) if ghosts is None else ghosts
+        local = indices - self.start
+        foreign = (local < 0) | (local >= self.size)
+        ghosts = np.concatenate([ghosts, np.setdiff1d(indices[foreign], ghosts)])
+        order = np.argsort(ghosts)
+        local[foreign] = self.size + order[np.searchsorted(ghosts, indices[foreign], sorter=order)]
+        return local.astype(np.int32), ghosts
+
+    def numbers(self) -> np.ndarray:
+        """The global indices that this rank owns."""
+        return np.arange(self.start, self.start + self.size)
+
     def zeros(self) -> np.ndarray:
         """This rank's part of a vector of PETSc's scalar type."""
         return np.zeros(self.size, PETSc.ScalarType)
@@ -62,8 +87,7 @@ class Halo:
 
     def global_indices(self) -> np.ndarray:
         """The global number of each local index: owned ones, then ghosts. Not collective."""
-        start = self.partition.start
-        return np.concatenate([np.arange(start, start + self.partition.size), self.ghosts])
+        return np.concatenate([self.partition.numbers(), self.ghosts])
 
     def gather(self, owned: np.ndarray) -> np.ndarray:
         """The owners' values at this rank's ghosts."""
@@ -75,8 +99,13 @@ class Halo:
         return values
 
     def extend(self, owned: np.ndarray) -> np.ndarray:
-        """Owned values followed by ghost values, for integers and marks as well."""
-        ghosts = self.gather(owned.astype(np.float64)) if self._forest is not None else owned[:0]
+        """Owned values followed by ghost values, for integers, marks and rows of them as well."""
+        if self._forest is None:
+            ghosts = owned[:0]
+        elif owned.ndim == 1:
+            ghosts = self.gather(owned.astype(np.float64))
+        else:
+            ghosts = np.column_stack([self.gather(each.astype(np.float64)) for each in owned.T])
         return np.concatenate([owned, ghosts.astype(owned.dtype)])
 
     def reduce(self, ghost_values: np.ndarray, owned: np.ndarray, op: MPI.Op = MPI.SUM) -> None:
@@ -85,6 +114,12 @@ class Halo:
             arguments = (MPI.Datatype.fromcode(owned.dtype.char), ghost_values, owned, op)
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
+
+    def total(self, local: np.ndarray) -> np.ndarray:
+        """The sum of the values that the ranks hold for each owned index."""
+        owned = local[: self.partition.size].copy()
+        self.reduce(local[len(owned) :].copy(), owned)
+        return owned
 
     def maximum(self, local: np.ndarray) -> np.ndarray:
         """The largest value that any rank holds for each owned index."""

@@ -5,6 +5,7 @@ and its submatrix and triple products take several times as long as the kernels 
 """
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -51,27 +52,6 @@ def finish(out: kernels.CSR, num_columns: int) -> csr_array:
     return local
 
 
-def _localise(
-    indices: np.ndarray, partition: Partition, ghosts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Local numbers of global indices, and the ghosts with any new ones appended."""
-    local = indices - partition.start
-    foreign = (local < 0) | (local >= partition.size)
-    ghosts = np.concatenate([ghosts, np.setdiff1d(indices[foreign], ghosts)])
-    order = np.argsort(ghosts)
-    local[foreign] = partition.size + order[np.searchsorted(ghosts, indices[foreign], sorter=order)]
-    return local.astype(np.int32), ghosts
-
-
-def _deliver(rows: Partition, i: np.ndarray, j: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
-    """Send each entry to the rank that owns its row."""
-    if rows.comm.size == 1:
-        return [i, j, v]
-    owners = rows.owners(i)
-    parcels = [(i[m], j[m], v[m]) for m in (owners == rank for rank in range(rows.comm.size))]
-    return [np.concatenate(part) for part in zip(*rows.comm.alltoall(parcels), strict=True)]
-
-
 def _widen(local: csr_array, width: int) -> csr_array:
     return csr_array((local.data, local.indices, local.indptr), shape=(local.shape[0], width))
 
@@ -100,14 +80,15 @@ class Matrix:
         self.halo = halo
         self.comm = rows.comm
         self.csr = arrays(local)
+        self._products: WeakKeyDictionary[Matrix, Matrix] = WeakKeyDictionary()
 
     @classmethod
     def from_entries(
         cls, rows: Partition, columns: Partition, i: np.ndarray, j: np.ndarray, v: np.ndarray
     ) -> "Matrix":
         """Sum entries, given by global indices on any rank."""
-        i, j, v = _deliver(rows, i, j, v)
-        j, ghosts = _localise(j, columns, np.empty(0, np.int64))
+        i, j, v = rows.deliver(i, j, v)
+        j, ghosts = columns.localise(j)
         shape = (rows.size, columns.size + len(ghosts))
         local = coo_array((v, ((i - rows.start).astype(np.int32), j)), shape=shape).tocsr()
         return cls(local, rows, Halo(columns, ghosts))
@@ -117,7 +98,7 @@ class Matrix:
         """Copy an assembled square matrix."""
         pointers, indices, values = A.getValuesCSR()
         rows = Partition(comm, len(pointers) - 1)
-        indices, ghosts = _localise(indices, rows, np.empty(0, np.int64))
+        indices, ghosts = rows.localise(indices)
         local = csr_array((values, indices, pointers), shape=(rows.size, rows.size + len(ghosts)))
         return cls(local, rows, Halo(rows, ghosts))
 
@@ -236,7 +217,12 @@ class Matrix:
         return Matrix(self.local @ extended, self.rows, Halo(other.columns, ghosts))
 
     def galerkin(self, P: "Matrix") -> "Matrix":
-        """Pᵀ A P."""
+        """Pᵀ A P, which is kept for as long as P lives."""
+        if P not in self._products:
+            self._products[P] = self._galerkin(P)
+        return self._products[P]
+
+    def _galerkin(self, P: "Matrix") -> "Matrix":
         right, ghosts = P._with_rows(self.halo.ghosts)
         left, middle, coarse = P.local.T.tocsr(), self.local, P.columns
         if right.nnz > _LONG_ROWS * right.shape[0]:
@@ -248,8 +234,8 @@ class Matrix:
         nothing = csr_array((len(P.halo.ghosts), right.shape[1]), dtype=middle.dtype)
         foreign = _sandwich(left[coarse.size :], middle, right, nothing).tocoo()
         numbers = Halo(coarse, ghosts).global_indices()
-        i, j, v = _deliver(coarse, P.halo.ghosts[foreign.row], numbers[foreign.col], foreign.data)
-        j, ghosts = _localise(j, coarse, ghosts)
+        i, j, v = coarse.deliver(P.halo.ghosts[foreign.row], numbers[foreign.col], foreign.data)
+        j, ghosts = coarse.localise(j, ghosts)
         shape = (coarse.size, coarse.size + len(ghosts))
         received = coo_array((v, ((i - coarse.start).astype(np.int32), j)), shape=shape).tocsr()
         return Matrix(_sandwich(left, middle, right, received), coarse, Halo(coarse, ghosts))
@@ -268,7 +254,7 @@ class Matrix:
         replies = self.comm.alltoall(replies)
         i = np.concatenate([p[reply[0]] for p, reply in zip(places, replies, strict=True)])
         j, v = (np.concatenate([reply[k] for reply in replies]) for k in (1, 2))
-        j, ghosts = _localise(j, self.columns, self.halo.ghosts)
+        j, ghosts = self.columns.localise(j, self.halo.ghosts)
         width = self.columns.size + len(ghosts)
         fetched = coo_array((v, (i.astype(np.int32), j)), shape=(len(wanted), width)).tocsr()
         return vstack([_widen(self.local, width), fetched], format="csr"), ghosts
@@ -287,8 +273,19 @@ class Matrix:
 
 def diagonal_entries(rows: Partition, values: np.ndarray) -> Entries:
     """The entries of a diagonal matrix."""
-    numbers = rows.start + np.arange(rows.size)
-    return numbers, numbers, values
+    return rows.numbers(), rows.numbers(), values
+
+
+def main_phase(A: Matrix) -> complex:
+    """The phase of the stiffness: 1, unless the form was multiplied by another. Collective."""
+    diagonal = A.local.diagonal()[:: 1 + A.rows.total // 100_000]
+    bins = np.rint(np.angle(diagonal, deg=True) / 5).astype(int) % 72
+    counts = A.comm.allreduce(np.bincount(bins, minlength=72))
+    if counts[np.arange(-6, 7)].sum() >= 0.01 * counts.sum():
+        return 1.0
+    commonest = diagonal[bins == np.argmax(counts)]
+    mean = A.comm.allreduce(np.sum(np.sign(commonest)))
+    return mean / abs(mean)
 
 
 def prune(local: csr_array) -> csr_array:

@@ -52,6 +52,8 @@ class Grid(Protocol):
     """What a smoother can learn of its level. Masks and matrices are on free dofs. Collective."""
 
     degree: int
+    is_resolved: bool
+    """False for a level that was coarsened beyond what resolves the wave."""
     region: Region | None
     """The part that a run of local refinements changes, and that alone is smoothed."""
 
@@ -84,6 +86,8 @@ class Grids(Protocol):
     """The operator-agnostic side of multigrid."""
 
     finest: int
+    floor: int
+    """The coarsest level that has a mesh; those below it are coarsened."""
     dimension: int
 
     def grid(self, j: int) -> Grid: ...
@@ -93,3 +97,6 @@ class Grids(Protocol):
     def region_prolongation(self, j: int) -> Matrix: ...
 
     def mass(self) -> tuple[Matrix, Matrix]: ...
+
+    def beneath(self, A: Matrix) -> "Grids | None":
+        """More levels, of which the finest is level 0 here, given its matrix; if there are any."""

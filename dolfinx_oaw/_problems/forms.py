@@ -132,24 +132,47 @@ class Forms:
         self._levels = levels
         self._bcs = bcs
         self._a, self._L = (fem.form(form, dtype=PETSc.ScalarType, **options) for form in (a, L))
+        self._terms = [] if isinstance(a, ufl.ZeroBaseForm) else [*a.coefficients(), *a.constants()]
+        self._early: tuple[list[np.ndarray], Matrix, Matrix | None] | None = None
+
+    def _inputs(self) -> list[np.ndarray]:
+        """All that the matrix depends on and that can change."""
+        values = (t.value if isinstance(t, fem.Constant) else t.x.array for t in self._terms)
+        return [self._a.mesh.geometry.x, *values]
+
+    def _matrices(self, has_data: bool) -> tuple[Matrix, Matrix | None]:
+        """That on the free dofs, and with Dirichlet data that on all."""
+        levels, early, self._early = self._levels, self._early, None
+        if early is not None and has_data == (early[2] is not None):
+            same = all(map(np.array_equal, early[0], self._inputs()))
+            if not on_any_rank(levels.comm, not same):
+                return early[1:]
+        del early
+        full, free = levels.assemble(self._a), levels.free[-1]
+        return full.submatrix(free, free, consume=not has_data), full if has_data else None
+
+    def preview(self) -> Matrix:
+        """The matrix as it is now, unchecked. ``assemble`` takes it over if nothing has changed."""
+        matrices = self._matrices(self._dirichlet_data() is not None)
+        self._early = ([each.copy() for each in self._inputs()], *matrices)
+        return matrices[0]
 
     def assemble(self) -> tuple[Matrix, Load]:
         """The matrix on the free dofs and its right-hand side, for the present coefficients."""
         levels = self._levels
-        free = levels.free[-1]
         source = assemble_source(self._L, levels, levels.finest)
         data = self._dirichlet_data()
-        full = levels.assemble(self._a)
-        A = full.submatrix(free, free, consume=data is None)
+        if data is not None:
+            check_finite(levels, data, "A boundary condition")
+        A, full = self._matrices(data is not None)
         check_finite(levels, A.local.data, "The bilinear form a")
-        return A, Load(source) if data is None else Load(source, data, full)
+        return A, Load(source, data, full)
 
     def _dirichlet_data(self) -> np.ndarray | None:
         """The prescribed values on all owned dofs, unless they are all zero."""
-        dofs = self._levels.dofs[-1]
+        dofs = self._levels.on_mesh(-1).dofs
         data = np.zeros(dofs.num_blocks * dofs.block_size, PETSc.ScalarType)
         for bc in self._bcs:
             bc.set(data)
         data = data[: dofs.partition.size]
-        check_finite(self._levels, data, "A boundary condition")
         return data if on_any_rank(self._levels.comm, data.any()) else None

@@ -10,8 +10,10 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_oaw._hierarchy.checks import check_integer
+from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
-from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy, check_levels_source, levels_of, listed
+from dolfinx_oaw._hierarchy.spaces import check_levels_source, create_levels, levels_of, listed, spaces_of
+from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import collect_garbage
 from dolfinx_oaw._problems.forms import Forms, check_form, check_scalar_type, space_of
 from dolfinx_oaw._problems.operators import Operators
@@ -51,13 +53,15 @@ class MultiscaleProblem:
     Args:
         a: The bilinear form; with a hierarchy, on its finest mesh.
         L: The linear form.
-        hierarchy: The meshes. Without them, the levels are chosen from the forms' own mesh and
-            degree.
+        hierarchy: The meshes. Without them, the levels are the degrees of the forms, and
+            beneath those, levels that are coarsened from their mesh.
         bcs: Dirichlet conditions.
         scheme: What a coarse level keeps. With ``"galerkin"``, each partial sum is that level's
             FEM solution. ``"moment"`` is the paper's decomposition. With ``"interpolation"``, the
             coarse part has the fine solution's coarse dofs.
         method: ``"nested"`` runs the moment scheme by Algorithm 1 as printed, for small problems.
+        num_levels: With no hierarchy, the number of levels. By default, the mesh is coarsened as
+            far as it resolves the wave.
         u: A function that receives the sum; by default each solution has its own.
         petsc_options_prefix: The prefix of all solvers in PETSc's options database.
         petsc_options: Options for the solvers, without that prefix.
@@ -65,7 +69,8 @@ class MultiscaleProblem:
         jit_options: Options for the C compiler.
 
     Attributes:
-        spaces: The spaces of all levels, with their transfers.
+        spaces: The spaces of all levels, with their transfers. Coarsened levels follow the
+            coefficients: a ``solve`` with another wave or other media replaces them.
     """
 
     def __init__(
@@ -77,6 +82,7 @@ class MultiscaleProblem:
         scheme: str = "galerkin",
         method: str = "flat",
         *,
+        num_levels: int | None = None,
         u: fem.Function | None = None,
         petsc_options_prefix: str = "oaw_",
         petsc_options: Mapping[str, object] | None = None,
@@ -95,22 +101,22 @@ class MultiscaleProblem:
         if not petsc_options_prefix:
             raise ValueError("petsc_options_prefix must not be empty.")
         bcs = listed(bcs)
-        self.spaces = SpaceHierarchy(hierarchy, V, bcs)
-        self._levels = levels = levels_of(self.spaces)
+        if num_levels is not None:
+            check_integer("num_levels", num_levels, 1)
+            if hierarchy is not None:
+                raise ValueError(
+                    "num_levels is for a problem with no hierarchy. To compute only some of a "
+                    "hierarchy's levels, give it to solve()."
+                )
+        self._on_meshes = levels = create_levels(hierarchy, V, bcs, num_levels)
+        self._count = None if num_levels is None else num_levels - (levels.finest + 1)
+        if hierarchy is not None or (method == "nested" and num_levels is None):
+            self._count = 0
         if method == "nested":
-            check_feasible(levels)
+            check_feasible(levels, levels.finest + 1 + (self._count or 0))
         self._u = u
         self._latest: fem.Function | None = None
         self._options = Options(petsc_options_prefix, petsc_options)
-        kind = self._options.text("pc_type", "")
-        if kind in ("lu", "cholesky") and scheme != "moment" and levels.finest > 0:
-            what = "every level" if scheme == "galerkin" else "the finest level"
-            warnings.warn(
-                f"The option pc_type: {kind} replaces multigrid by a factorisation of {what}. If "
-                "it is left over from a LinearProblem, remove it and ksp_type: preonly. To ask "
-                "for direct solves, set mg_coarse_level.",
-                stacklevel=2,
-            )
         self._forms = Forms(
             a,
             L,
@@ -120,14 +126,42 @@ class MultiscaleProblem:
             jit_options=jit_options,
         )
         self._scheme: Scheme | None = None
+        self.spaces = spaces_of(levels)
+        if self._count != 0:
+            with progress.shown(levels.comm):
+                progress.step("assembling and coarsening")
+                self._choose_levels(self._forms.preview())
+        kind = self._options.text("pc_type", "")
+        if kind in ("lu", "cholesky") and scheme != "moment" and len(self.spaces) > 1:
+            what = "every level" if scheme == "galerkin" else "the finest level"
+            warnings.warn(
+                f"The option pc_type: {kind} replaces multigrid by a factorisation of {what}. If "
+                "it is left over from a LinearProblem, remove it and ksp_type: preonly. To ask "
+                "for direct solves, set mg_coarse_level.",
+                stacklevel=2,
+            )
+
+    def _choose_levels(self, A: Matrix) -> Levels:
+        """Those of the meshes, after as many coarsened ones as the user or the matrix asks for."""
+        levels = given = self._on_meshes
+        if self._count != 0:
+            levels = given.coarsened(A, self._count, exact=True)
+        if self._count and levels.floor < self._count:
+            raise ValueError(
+                f"num_levels is {given.finest + 1 + self._count}, but this mesh and element give "
+                f"at most {levels.finest + 1}. Raviart-Thomas is not coarsened below degree 1."
+            )
+        if levels is not levels_of(self.spaces):
+            self.spaces = spaces_of(levels)
+        return levels
 
     def _assemble(self) -> tuple[Scheme, Load]:
         """Read the coefficients again. The solvers are kept while the matrix stays the same."""
         A, load = self._forms.assemble()
         if self._scheme is None or not self._scheme.A.equals(A):
             self._scheme = None
-            self._scheme = self._scheme_type(self._levels, A, self._options)
-        collect_garbage(self._levels.comm)
+            self._scheme = self._scheme_type(self._choose_levels(A), A, self._options)
+        collect_garbage(A.comm)
         return self._scheme, load
 
     def solve(
@@ -142,16 +176,17 @@ class MultiscaleProblem:
         Raises:
             RuntimeError: A solve did not reach its tolerance, or the problem is singular.
         """
-        available = len(self.spaces)
-        wanted = available if num_levels is None else num_levels
-        check_integer("num_levels", wanted, 1, available)
+        if num_levels is not None:
+            check_integer("num_levels", num_levels, 1, len(self.spaces))
         if tolerance is not None:
             check_tolerance(tolerance)
-        with progress.shown(self._levels.comm):
+        with progress.shown(self._on_meshes.comm):
             progress.step("assembling")
             scheme, load = self._assemble()
+            available = len(self.spaces)
+            wanted = min(num_levels or available, available)
             if self._u is not None and self._options.flag("ksp_initial_guess_nonzero"):
-                free = self._levels.free[-1]
+                free = scheme.levels.free[-1]
                 load = replace(load, guess=self._u.x.array[: len(free)][free])
             solution = MultiscaleSolution(scheme, load, self._u, wanted, tolerance)
         if self._u is None:

@@ -100,17 +100,19 @@ class MultiscaleSolution:
             component = scheme.component(k, load, carry)
         j, x, lift = component.level, component.values, component.lift
         energy = complex(scheme.energy(component, load))
-        function = levels.create_function(j, x, name, lift)
-        norm = levels.norm(j, function)
-        if j < levels.finest:
-            lift = None if lift is None else levels.full_prolong(j, lift)
-            function = levels.create_function(levels.finest, levels.prolong(j, x), name, lift)
+        # The norm is cheapest on the coarsest mesh that holds the component.
+        norm = None
+        for target in sorted({max(j, levels.floor), levels.finest}):
+            lift = None if lift is None else levels.full_prolong(j, lift, target)
+            x, j = levels.prolong(j, x, target), target
+            function = levels.create_function(j, x, name, lift)
+            norm = levels.norm(j, function) if norm is None else norm
 
         self._sum.x.array[:] += function.x.array
         self._pending = (scheme, load, component.carry) if k < levels.finest else None
         result, seconds = component.convergence, time.perf_counter() - start
         result.warn_if_inaccurate(stacklevel=5)
-        dofs = levels.dofs[k].partition.total
+        dofs = levels.chain.levels[k].partition.total
         self.levels.append(
             LevelReport(
                 dofs,

@@ -26,12 +26,12 @@ MAX_DOFS = {1: 10_000, 2: 10_000, 3: 2_000}
 _SLACK = 30.0
 
 
-def check_feasible(levels: Levels) -> None:
-    """Refuse a problem that nesting cannot finish."""
+def check_feasible(levels: Levels, count: int) -> None:
+    """Refuse a problem that nesting cannot finish on so many levels."""
     cure = "method='flat' gives the same components at any size."
     if levels.comm.size > 1:
         raise ValueError(f"method='nested' is serial. Run it on one rank; {cure}")
-    count, dofs = levels.finest + 1, levels.partitions[-1].total
+    dofs = levels.partitions[-1].total
     if dofs > MAX_DOFS.get(count, -1):
         raise ValueError(
             f"method='nested' cannot finish {count} levels of {dofs:,} dofs: its cost is "

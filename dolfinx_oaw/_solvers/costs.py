@@ -57,6 +57,12 @@ def plain_cycle(A: Matrix, degree: int) -> Cost:
     return Cost(3 * use, use)
 
 
+def descent(A: Matrix, degree: int, is_built: bool) -> Cost:
+    """A cycle on a level over one that is not nested by refinement, and may yet have to be found."""
+    cycle, one = plain_cycle(A, degree), product(A).use
+    return Cost(cycle.setup + (40 if is_built else 100) * one, 1.5 * cycle.use)
+
+
 def ordering(A: Matrix, dissection: bool) -> float:
     """The time of MUMPS's analysis, with nested dissection or minimum fill. Collective."""
     return (4.5e-6 if dissection else 4e-7) * A.rows.total + 5e-8 * A.num_entries

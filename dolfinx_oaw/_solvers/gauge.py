@@ -16,9 +16,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_oaw._linalg.matrix import Matrix, diagonal_entries
+from dolfinx_oaw._linalg.matrix import Matrix, diagonal_entries, main_phase
 from dolfinx_oaw._linalg.subspaces import Grids
-from dolfinx_oaw._solvers import survey
 from dolfinx_oaw._solvers.accuracy import Goal, LinearMap, StoppingTest
 from dolfinx_oaw._solvers.course import Limits
 from dolfinx_oaw._solvers.direct import SINGULAR, SingularError
@@ -59,7 +58,7 @@ class Gauge:
         # Where one weight cannot do both, a diagonal makes up the first.
         weight = np.clip(1e-10 * most, 1e-8 * least, 1e-5 * least)
         floor = rows * np.maximum(1e-11 * A.row_sizes - weight * M.row_sizes, 0)
-        phase = survey.main_phase(A)
+        phase = main_phase(A)
         self._weights = phase * weight * rows
         near = rows | A.touched_by(rows)
         inside = np.repeat(near, np.diff(M.local.indptr)) & M.halo.extend(near)[M.local.indices]

@@ -1,19 +1,27 @@
-"""The levels of a geometric multigrid with Galerkin operators, and its V-cycles."""
+"""The levels of a multigrid with Galerkin operators, and its V-cycles."""
 
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.matrix import Matrix, main_phase
 from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._linalg.subspaces import Grids
 from dolfinx_oaw._solvers import costs, memory, progress, survey
 from dolfinx_oaw._solvers.cycle import Cycle, RegionSmoother
 from dolfinx_oaw._solvers.direct import Direct
+from dolfinx_oaw._solvers.ladder import Ladder
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.recipes import Recipe
 from dolfinx_oaw._solvers.smoother import Smoother
+
+# The iterations of a solve on added levels, and the share of them that one more level causes.
+_SOLVES, _SLOWER = 12, 0.15
+# Seconds that are not worth a level.
+_NEGLIGIBLE = 0.1
+# A user who allows fewer iterations than this may have none to spare for more levels.
+_HURRIED = 30
 
 
 class Coarsened:
@@ -32,20 +40,27 @@ class Coarsened:
 class Multigrid:
     """Holds the matrices, smoothers and factors. All methods are collective.
 
+    Args:
+        grids: The spaces.
+        A: The finest matrix.
+        options: The user's options.
+        limit: The most iterations that the user allows.
+
     Attributes:
         matrix: Gives A_j.
-        base: The level of the direct solve.
-        is_pinned: Whether the user has chosen that level.
+        is_pinned: Whether the user has chosen the level of the direct solve.
         reasons: Why the direct solve has moved to each level.
         is_strong: Whether the smoothers are those for a solve that stalls.
         may_use_cocg: False once it has failed, or if a smoother may not be symmetric.
     """
 
-    def __init__(self, grids: Grids, A: Matrix, options: Options) -> None:
-        self.grids, self.options = grids, options
-        self.matrix = Coarsened(grids, A)
-        self.base = int(options.number("mg_coarse_level", 0, 0, grids.finest))
+    def __init__(self, grids: Grids, A: Matrix, options: Options, limit: float) -> None:
+        self.grids, self.options = Ladder(grids), options
+        self.matrix = Coarsened(self.grids, A)
         self.is_pinned = "mg_coarse_level" in options
+        if self.is_pinned:
+            self.base = int(options.number("mg_coarse_level", 0, 0, grids.finest))
+        self._is_hurried = limit < _HURRIED
         self.reasons: dict[int, str] = {}
         self.is_strong = False
         self.has_users_smoother = bool(
@@ -58,9 +73,36 @@ class Multigrid:
         self._directs: dict[int, Direct] = {}
 
     @cached_property
+    def base(self) -> int:
+        """The level of the direct solve: at first the coarsest mesh, or lower if that is dear."""
+        grids, j = self.grids, self.grids.floor
+        while self._is_dear(j) and (j > grids.coarsest or grids.extend(self.matrix(j))):
+            if not grids.grid(j - 1).is_resolved:
+                break
+            j -= 1
+        return j
+
+    def _is_dear(self, j: int) -> bool:
+        """Whether a cycle through level j to a lower one promises more than its factorisation."""
+        grids, A, direct = self.grids, self.matrix(j), self.direct(j)
+        if not direct.is_exact:
+            return False
+        budget = np.inf
+        if not self._is_hurried:
+            degree, finest = grids.grid(j).degree, grids.finest
+            above = costs.plain_cycle(self.matrix(finest), grids.grid(finest).degree)
+            budget = costs.descent(A, degree, is_built=j > grids.coarsest).total(_SOLVES)
+            budget += _SLOWER * _SOLVES * above.use * (j < finest) + _NEGLIGIBLE
+        # The estimate is for a slender domain, and needs no analysis.
+        uses = 1 if j == grids.finest else _SOLVES
+        if direct.estimate.total(uses) > budget:
+            return True
+        return direct.forecast.total(uses) > budget or not memory.fits(A.comm, direct.forecast.memory)
+
+    @cached_property
     def phase(self) -> complex:
         """That of the stiffness."""
-        return survey.main_phase(self.matrix(self.grids.finest))
+        return main_phase(self.matrix(self.grids.finest))
 
     @cached_property
     def has_layer(self) -> bool:

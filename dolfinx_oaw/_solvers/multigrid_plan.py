@@ -23,7 +23,7 @@ _RESOLVED = 7
 _CAUSES = {
     "wave": (
         "the mesh below is too coarse for multigrid",
-        "The mesh of level {base} is too coarse for the wave, with too few cells a wavelength. "
+        "The mesh of {base} is too coarse for the wave, with too few cells a wavelength. "
         "Start from a mesh of about ten, or set the option mg_coarse_level to a finer level.",
     ),
     "layer": (
@@ -37,7 +37,7 @@ _CAUSES = {
     ),
     "other": (
         "multigrid stalls on these coefficients",
-        "No PML, flat cells or unresolved wave were found. Look for coefficients that level {base} "
+        "No PML, flat cells or unresolved wave were found. Look for coefficients that {base} "
         "does not resolve, strong anisotropy, a nearly incompressible material, or a singular "
         "problem. A finer mg_coarse_level may help.",
     ),
@@ -61,14 +61,20 @@ def _causes(multigrid: Multigrid, base: int, j: int) -> list[str]:
 
 def advice(multigrid: Multigrid, base: int, j: int) -> str:
     """Why the cycle between two levels stalls, and the cure. Collective."""
-    return " ".join(_CAUSES[cause][1].format(base=base) for cause in _causes(multigrid, base, j))
+    causes = _causes(multigrid, base, j)
+    return " ".join(_CAUSES[cause][1].format(base=describe(base)) for cause in causes)
+
+
+def describe(j: int) -> str:
+    """A level's name for the user, who has no number for those that the solver adds."""
+    return f"level {j}" if j >= 0 else "a level beneath level 0"
 
 
 class MultigridPlan(Plan):
     """A V-cycle on level j, which can take stronger smoothers or move its direct solve."""
 
     def __init__(self, multigrid: Multigrid, j: int) -> None:
-        super().__init__(f"level {j}")
+        super().__init__(describe(j))
         self.estimates_error = True
         self._multigrid, self._j = multigrid, j
         self._A = multigrid.matrix(j)
@@ -143,6 +149,11 @@ class MultigridPlan(Plan):
         is_smoothers = cause == "layer" or (cause == "flat" and stronger is not None)
         if is_smoothers and stronger is not None and self._j < multigrid.grids.finest:
             return [*found, stronger]
+        floor = multigrid.grids.floor
+        if multigrid.base < floor <= self._j and not multigrid.is_pinned:
+            # The solver's own choice of levels is always its to take back.
+            retreat = self._move(floor, _CAUSES[cause][0])
+            found += [retreat] if retreat else []
         if may_move and not multigrid.is_pinned:
             direct = self._move(self._j, _CAUSES[cause][0])
             if not is_smoothers and len(self._levels) > 1:
@@ -181,15 +192,19 @@ class MultigridPlan(Plan):
 
     def avoid_singularity(self) -> bool:
         multigrid = self._multigrid
-        if multigrid.is_pinned or not self._levels or multigrid.base > 0:
+        if multigrid.is_pinned or not self._levels or multigrid.base > multigrid.grids.floor:
             return False
-        multigrid.base, multigrid.reasons[1] = 1, "the level below resonates"
+        multigrid.base += 1
+        multigrid.reasons[multigrid.base] = "the level below resonates"
         return True
 
     def notes(self) -> tuple[str, ...]:
         multigrid = self._multigrid
         base, notes = min(multigrid.base, self._j), []
-        if reason := multigrid.reasons.get(base):
+        if base < 0:
+            dofs = multigrid.matrix(base).rows.total
+            notes.append(f"Multigrid went on beneath level 0, to a direct solve of {dofs:,} dofs.")
+        elif reason := multigrid.reasons.get(base):
             notes.append(f"Level {base} was solved directly: {reason}.")
         notes += [note for i in self._levels for note in multigrid.smoother(i).notes]
         return tuple(dict.fromkeys(notes))
@@ -198,7 +213,7 @@ class MultigridPlan(Plan):
         if not self._levels:
             return SINGULAR
         base = self._multigrid.base
-        text = f"Multigrid stalls with its direct solve on level {base}. "
+        text = f"Multigrid stalls with its direct solve on {describe(base)}. "
         text += advice(self._multigrid, base, self._j)
         if self._unfit:
             free = memory.free_memory(self._A.comm) / 1e9

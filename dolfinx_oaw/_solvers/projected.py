@@ -45,11 +45,12 @@ def _kernel_smoothers(
     multigrid: Multigrid, j: int, restrictions: list[Matrix]
 ) -> dict[int, Smoother]:
     """For each level above j, the smoother that stays in the kernel of π; or none at all."""
-    smoothers = {}
-    for i, R in enumerate(
-        restrictions if multigrid.grids.grid(j + len(restrictions)).degree == 1 else (), j + 1
-    ):
-        if (region := multigrid.grids.grid(i).region) is not None:
+    grids, smoothers = multigrid.grids, {}
+    # Only between meshes at degree 1 does each fine dof count towards at most one coarse one.
+    if grids.grid(grids.finest).degree > 1 or j < grids.floor:
+        return {}
+    for i, R in enumerate(restrictions, j + 1):
+        if (region := grids.grid(i).region) is not None:
             R = R.submatrix(np.ones(R.rows.size, bool), region.dofs)
         if (smoother := multigrid.smoother(i).in_kernel_of(R)) is None:
             return {}

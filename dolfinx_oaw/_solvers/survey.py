@@ -48,18 +48,6 @@ def massless(grids: Grids, A: Matrix, limit: float = NO_MASS) -> np.ndarray | No
     return rows if A.rows.count(rows) and D.columns.count(~D.touched_by(~rows)) else None
 
 
-def main_phase(A: Matrix) -> complex:
-    """The phase of the stiffness: 1, unless the whole form has been multiplied by another."""
-    diagonal = A.local.diagonal()[:: 1 + A.rows.total // 100_000]
-    bins = np.rint(np.angle(diagonal, deg=True) / 5).astype(int) % 72
-    counts = A.comm.allreduce(np.bincount(bins, minlength=72))
-    if counts[np.arange(-6, 7)].sum() >= 0.01 * counts.sum():
-        return 1.0
-    commonest = diagonal[bins == np.argmax(counts)]
-    mean = A.comm.allreduce(np.sum(np.sign(commonest)))
-    return mean / abs(mean)
-
-
 def has_layer(grids: Grids, A: Matrix, main: complex) -> bool:
     """Whether the finest matrix has a PML, or any stiffness of another phase or sign."""
     j, diagonal = grids.finest, A.local.diagonal() / main

@@ -36,6 +36,7 @@ class System:
         A: The finest matrix.
         options: The user's options.
         has_kernel: Whether the user says that the matrix is singular.
+        limit: The user's limit on the iterations, if it is not among the options.
 
     Attributes:
         matrix: Gives A_j.
@@ -43,11 +44,12 @@ class System:
         gauge: S, if it is.
     """
 
-    def __init__(self, grids: Grids, A: Matrix, options: Options, has_kernel: bool = False) -> None:
+    def __init__(self, grids: Grids, A: Matrix, options: Options, has_kernel: bool = False, limit: int | None = None) -> None:
         self._grids, self._options = grids, options
+        self._limit = limit or Limits.of(options).iterations or np.inf
         self._supervisor: tuple[int, Supervisor] | None = None
         self._calibrated = False
-        self.multigrid = Multigrid(grids, A, options)
+        self.multigrid = Multigrid(grids, A, options, self._limit)
         self.matrix: Coarsened = self.multigrid.matrix
         self.gauge: Gauge | None = None
         self._regularise(np.ones(A.rows.size, bool) if has_kernel else survey.massless(grids, A))
@@ -55,7 +57,7 @@ class System:
     def _regularise(self, rows: np.ndarray | None) -> bool:
         if rows is not None:
             self.gauge = Gauge(self._grids, self.matrix(self._grids.finest), rows)
-            self.multigrid = Multigrid(self._grids, self.gauge.regular, self._options)
+            self.multigrid = Multigrid(self._grids, self.gauge.regular, self._options, self._limit)
             self._supervisor = None
         return rows is not None
 
@@ -181,6 +183,8 @@ class System:
             return
         for j in range(multigrid.base + 1, min(multigrid.base + 3, finest)):
             A, quiet = multigrid.matrix(j), Options("oaw_calibration_", {"ksp_rtol": 1e-7})
+            if j <= multigrid.grids.floor and 4 * A.num_entries > multigrid.matrix(finest).num_entries:
+                break
             supervisor = Supervisor(LinearMap.of(A), MultigridPlan(multigrid, j), quiet)
             # The real solve will say what is wrong.
             with suppress(RuntimeError):

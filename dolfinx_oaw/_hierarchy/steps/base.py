@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from dolfinx_oaw._hierarchy.coarsening.level import GraphLevel
 from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._linalg.matrix import Matrix
 
@@ -14,20 +15,20 @@ class Step(Protocol):
     """The transfers between a level and the next finer one, on all dofs. Collective."""
 
     def prolongation(self) -> Matrix:
-        """P, the exact embedding."""
+        """P, the exact embedding, as a matrix that the caller may consume."""
 
     def interpolation(self, for_data: bool) -> Matrix:
         """R, with R P = I: by moments, or for Dirichlet data as ``Function.interpolate`` does."""
 
-    def entity_labels(self) -> tuple[np.ndarray, np.ndarray]:
-        """Labels of the coarse and the fine dofs, by which Pᵀ and R are block triangular."""
+    def kernel(self, C: Matrix, of_interpolation: bool, free: list[np.ndarray]) -> Matrix:
+        """Sparse rows that span the kernel of C, which is R or Pᵀ on both levels' masked dofs."""
 
 
 @dataclass(frozen=True)
 class Chain:
     """Levels from coarse to fine, and the steps between them."""
 
-    levels: list[Level]
+    levels: Sequence[Level | GraphLevel]
     steps: Sequence[Step]
     names: list[str]
     """What each level is, for the user."""

@@ -5,7 +5,6 @@ import itertools
 import basix.ufl
 from dolfinx import fem
 
-from dolfinx_oaw._base.mpi import lasting
 from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._hierarchy.patterns import unsplit
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
@@ -27,11 +26,11 @@ def _of_degree(V: fem.FunctionSpace, degree: int) -> fem.FunctionSpace:
     return fem.functionspace(V.mesh, lower)
 
 
-def by_degree(V: fem.FunctionSpace) -> Chain:
-    """The chain from degree 1 up to a space. Collective."""
-    comm, degrees = lasting(V.mesh.comm), range(1, V.element.basix_element.degree)
-    levels = [Level(comm, W, None) for W in (*(_of_degree(V, p) for p in degrees), V)]
+def by_degree(top: Level, most: int | None = None) -> Chain:
+    """The chain up to a level from degree 1, or from as low as so many levels reach. Collective."""
+    V, degrees = top.space, range(1, top.dofs.element.degree + 1)[-(most or 0) :]
+    levels = [*(top.with_space(_of_degree(V, p)) for p in degrees[:-1]), top]
     descent = unsplit(num_owned_cells(V.mesh), V.mesh.topology.dim)
     pairs = itertools.pairwise(levels)
     steps = [NestedStep(low.dofs, high.dofs, descent) for low, high in pairs]
-    return Chain(levels, steps, [f"degree {j + 1}" for j in range(len(levels))])
+    return Chain(levels, steps, [f"degree {p}" for p in degrees])

@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_oaw._hierarchy import transfers
 from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.local_kernel import create_local_kernel
 from dolfinx_oaw._hierarchy.patterns import Descent
 from dolfinx_oaw._linalg.matrix import Matrix
 
@@ -25,5 +26,6 @@ class NestedStep:
         nodal = for_data and self.fine.element.value_size == 1
         return transfers.create_interpolation(self.coarse, self.fine, self.descent, nodal)
 
-    def entity_labels(self) -> tuple[np.ndarray, np.ndarray]:
-        return transfers.entity_labels(self.coarse, self.fine, self.descent)
+    def kernel(self, C: Matrix, of_interpolation: bool, free: list[np.ndarray]) -> Matrix:
+        coarse, fine = transfers.entity_labels(self.coarse, self.fine, self.descent)
+        return create_local_kernel(C, coarse[free[0]], fine[free[1]])

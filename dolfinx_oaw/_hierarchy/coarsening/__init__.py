@@ -1,0 +1,1 @@
+"""Coarse levels from the vertices and edges of one mesh; docs/method.md has the construction."""

@@ -1,0 +1,254 @@
+"""The prolongation P of N1curl. Each row is a flow along coarse edges.
+
+The flow of the fine edge (a, b) has the divergence q_b − q_a, so P G = G Q. That leaves its cycles
+free. They start from the Whitney form q_aI q_bJ − q_aJ q_bI, and are corrected so that a constant
+curl is reproduced. A bridge has no cycles, so the flows along a path add up to its edge: R P = I.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_oaw._hierarchy.coarsening.edges import Paths
+from dolfinx_oaw._hierarchy.coarsening.graph import Graph
+from dolfinx_oaw._hierarchy.coarsening.vertices import Clusters
+from dolfinx_oaw._hierarchy.coarsening.weights import WIDTH, solve_small
+from dolfinx_oaw._linalg.halo import Halo
+from dolfinx_oaw._linalg.kernels import CSR, inlined, streaming
+from dolfinx_oaw._linalg.matrix import ROUND_OFF, Matrix, allocate, finish
+
+# The most coarse vertices in a flow: each end's root and its row of Q.
+_MOST = 2 * (WIDTH + 1)
+_TUNING = (0.02, 1e-3, 0.0, 0.01, 0.05, 0.02)
+
+# For each local coarse vertex: its global number, its position, and the range of its local edges.
+_Vertices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+# For each local coarse edge: the global number of its second end, its bulge, and if it is fixed.
+_Edges = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class _Work(NamedTuple):
+    """The coarse vertices of one flow, its *members*. They form a tree, with member 0 on top."""
+
+    members: np.ndarray
+    parents: np.ndarray
+    q: np.ndarray
+    """Their weights at each end of the fine edge."""
+    offsets: np.ndarray
+    """Their positions, seen from member 0."""
+    sweeps: np.ndarray
+    """The area that the path to each through the tree sweeps around member 0."""
+    found: np.ndarray
+    """The coarse edge from one member to another, or −1."""
+    flow: np.ndarray
+    pairs: np.ndarray
+    """The members at the ends of each edge outside the tree, which closes a cycle."""
+    cycles: np.ndarray
+    """Each cycle's area, its weight in the correction, and its amount."""
+    M: np.ndarray
+
+
+@inlined
+def _moment(work: _Work, bulges: np.ndarray, i: int, j: int, k: int) -> float:
+    """Component k of the area that the coarse edge from member i to j sweeps around member 0."""
+    p, q, x, found = (k + 1) % 3, (k + 2) % 3, work.offsets, work.found
+    bulge = bulges[found[i, j], k] if found[i, j] >= 0 else -bulges[found[j, i], k]
+    return (x[i, p] * x[j, q] - x[i, q] * x[j, p]) / 2 + bulge
+
+
+@inlined
+def _enlist(work: _Work, n: int, vertex: int, parent: int) -> int:
+    """The place of a vertex among n members, which is n if it is new."""
+    i, work.members[n], work.parents[n] = 0, vertex, parent
+    while work.members[i] != vertex:
+        i += 1
+    return i
+
+
+@streaming
+def _connect(
+    work: _Work, old: int, n: int, count: int, vertices: _Vertices, edges: _Edges, on_wall: bool
+) -> int:
+    """Find the edges of the members from ``old`` on, and add their cycles to so many."""
+    (numbers, x, starts, stops), members, found = vertices, work.members, work.found
+    for j in range(old, n):
+        for k in range(3):
+            work.offsets[j, k] = x[members[j], k] - x[members[0], k]
+        for i in range(j):
+            found[i, j] = found[j, i] = -1
+            first, last = (i, j) if numbers[members[i]] < numbers[members[j]] else (j, i)
+            target = numbers[members[last]]
+            for e in range(starts[members[first]], stops[members[first]]):
+                if edges[0][e] == target:
+                    found[first, last] = e if edges[2][e] or not on_wall else -1
+                    break
+        for k in range(3):
+            parent = work.parents[j]
+            work.sweeps[j, k] = work.sweeps[parent, k] + _moment(work, edges[1], parent, j, k)
+        for i in range(j):
+            if i != work.parents[j] and max(found[i, j], found[j, i]) >= 0:
+                work.pairs[count, 0], work.pairs[count, 1] = i, j
+                for k in range(3):
+                    work.cycles[count, k] = (
+                        work.sweeps[i, k] + _moment(work, edges[1], i, j, k) - work.sweeps[j, k]
+                    )
+                work.cycles[count, 3] = work.cycles[count, 4] = 0
+                count += 1
+    return count
+
+
+@streaming
+def _correct(work: _Work, count: int, area: np.ndarray, slack: float) -> float:
+    """Find the least weighted change of the cycles that encloses an area. Returns the square missed.
+
+    Each cycle's change is its weight times the product of its area with the last column of M.
+    """
+    M, cycles = work.M, work.cycles
+    for k in range(3):
+        for m in range(3):
+            M[k, m] = slack * (k == m)
+        M[k, 3] = area[k]
+        for c in range(count):
+            M[k, 3] -= cycles[c, 4] * cycles[c, k]
+            for m in range(3):
+                M[k, m] += cycles[c, 3] * cycles[c, k] * cycles[c, m]
+    solve_small(M, 3)
+    return slack**2 * (M[0, 3] ** 2 + M[1, 3] ** 2 + M[2, 3] ** 2)
+
+
+@inlined
+def _slope(work: _Work, c: int) -> float:
+    cycles, M = work.cycles, work.M
+    return cycles[c, 0] * M[0, 3] + cycles[c, 1] * M[1, 3] + cycles[c, 2] * M[2, 3]
+
+
+@inlined
+def _circulate(work: _Work, i: int, j: int, amount: float) -> None:
+    """Add a flow from member i to j, and back through the tree."""
+    work.flow[i, j] += amount
+    while i != 0:
+        work.flow[work.parents[i], i] += amount
+        i = work.parents[i]
+    while j != 0:
+        work.flow[j, work.parents[j]] += amount
+        j = work.parents[j]
+
+
+@streaming
+def _fill(
+    fine: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    rows: tuple[np.ndarray, np.ndarray, np.ndarray],
+    vertices: _Vertices,
+    edges: _Edges,
+    work: _Work,
+    out: CSR,
+    tuning: tuple
+) -> bool:
+    """False if ``out`` is too short."""
+    (ends, walls, is_bridge, areas), (roots, supports, weights) = fine, rows
+    q, flow, cycles = work.q, work.flow, work.cycles
+    size, out[0][0] = 0, 0
+    for e in range(len(ends)):
+        if size + _MOST**2 > len(out[1]):
+            return False
+        # The tree has the two roots, and around each the rest of its end's row of Q.
+        q[:], flow[:], work.members[0] = 0, 0, roots[ends[e, 0]]
+        other = _enlist(work, 1, roots[ends[e, 1]], 0)
+        n, flow[0, 1] = 1 + other, other
+        for side in range(2):
+            a = ends[e, side]
+            for slot in range(WIDTH):
+                if weights[a, slot] > 0:
+                    i = _enlist(work, n, supports[a, slot], side * other)
+                    n += i == n
+                    q[side, i] += weights[a, slot]
+                    flow[side * other, i] += (2 * side - 1) * weights[a, slot]
+        count = _connect(work, 1, n, 0, vertices, edges, walls[e])
+
+        if n > 1 and not is_bridge[e]:
+            scale = 0.0
+            for k in range(3):
+                work.M[3, k] = areas[e, k] - other * work.sweeps[1, k]
+                for i in range(1, n):
+                    scale += work.offsets[i, k] ** 2 / (n - 1)
+            for c in range(count):
+                i, j = work.pairs[c, 0], work.pairs[c, 1]
+                overlap = (q[0, i] + q[1, i]) * (q[0, j] + q[1, j]) / 4
+                cycles[c, 3] = (overlap + tuning[0]) * (overlap >= tuning[2])
+                cycles[c, 4] = (q[0, i] * q[1, j] - q[0, j] * q[1, i]) * (overlap >= tuning[2]) - flow[i, j]
+            # Too few cycles may leave the curl wrong, so more are sought among the spare vertices.
+            for attempt in range(4):
+                missed = _correct(work, count, work.M[3], tuning[1] * scale**2 / 4)
+                if missed <= (tuning[3] * scale) ** 2 or attempt == 3:
+                    break
+                if attempt == 0:
+                    old = n
+                    for side in range(2):
+                        for slot in range(WIDTH):
+                            n += _enlist(work, n, supports[ends[e, side], slot], side * other) == n
+                    count = _connect(work, old, n, count, vertices, edges, walls[e])
+                best, most = -1, tuning[4] * scale * np.sqrt(missed) / (tuning[1] * scale**2 / 4)
+                for c in range(count):
+                    if cycles[c, 3] == 0 and abs(_slope(work, c)) > most:
+                        best, most = c, abs(_slope(work, c))
+                if best < 0:
+                    break
+                cycles[best, 3] = tuning[5]
+            for c in range(count):
+                amount = cycles[c, 4] + cycles[c, 3] * _slope(work, c)
+                _circulate(work, work.pairs[c, 0], work.pairs[c, 1], amount)
+
+        for i in range(n):
+            for j in range(n):
+                if i != j and work.found[i, j] >= 0 and abs(flow[i, j] - flow[j, i]) > ROUND_OFF:
+                    out[1][size], out[2][size] = work.found[i, j], flow[i, j] - flow[j, i]
+                    size += 1
+        out[0][e + 1] = size
+    return True
+
+
+def _allocate_work() -> _Work:
+    numbers = (np.zeros(shape, np.int64) for shape in (_MOST, _MOST, (_MOST, _MOST), (_MOST**2, 2)))
+    members, parents, found, pairs = numbers
+    shapes = ((2, _MOST), (_MOST, 3), (_MOST, 3), (_MOST, _MOST), (_MOST**2, 5), (4, 4))
+    q, offsets, sweeps, flow, cycles, M = map(np.zeros, shapes)
+    return _Work(members, parents, q, offsets, sweeps, found, flow, pairs, cycles, M)
+
+
+def create_flows(
+    graph: Graph,
+    walls: np.ndarray,
+    clusters: Clusters,
+    supports: np.ndarray,
+    weights: np.ndarray,
+    paths: Paths,
+) -> Matrix:
+    """P, given the fine graph, its fixed edges, and the rows of Q. Collective."""
+    coarse, extend = paths.graph, graph.halo.extend
+    needed = extend(np.column_stack([clusters.roots, supports]))
+    needed, ghosts = coarse.vertices.localise(needed.ravel())
+    needed, halo, owned = needed.reshape(-1, WIDTH + 1), Halo(coarse.vertices, ghosts), coarse.vertices.size
+
+    # The edges of a coarse vertex are consecutive; those of the ghosts are fetched.
+    counts = np.bincount(coarse.ends[:, 0], minlength=owned)
+    firsts = halo.extend(coarse.edges.start + np.cumsum(counts) - counts)
+    counts = halo.extend(counts)
+    stops = np.cumsum(counts)
+    starts = stops - counts
+    fetched = np.repeat((firsts - starts)[owned:], counts[owned:])
+    columns = Halo(coarse.edges, fetched + coarse.edges.size + np.arange(len(fetched)))
+    targets = coarse.halo.global_indices()[coarse.ends[:, 1]]
+    edges = tuple(columns.extend(each) for each in (targets, coarse.bulges, paths.walls))
+
+    is_bridge = paths.bridges.touched_by(np.ones(coarse.edges.size, bool))
+    arguments = (
+        (graph.ends, walls, is_bridge, paths.areas),
+        (needed[:, 0].copy(), needed[:, 1:].copy(), extend(weights)),
+        (halo.global_indices(), halo.extend(coarse.x[:owned]), starts, stops),
+        edges,
+        _allocate_work(),
+    )
+    capacity = 12 * len(walls) + _MOST**2
+    while not _fill(*arguments, out := allocate(len(walls), capacity, float), _TUNING):
+        capacity *= 2
+    return Matrix(finish(out, len(edges[0])), graph.edges, columns)

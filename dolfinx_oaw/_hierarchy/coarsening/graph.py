@@ -1,0 +1,87 @@
+"""Vertices and edges: all that is left of a mesh on a coarsened level."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dolfinx_oaw._linalg.halo import Halo, Partition
+from dolfinx_oaw._linalg.kernels import compiled
+from dolfinx_oaw._linalg.matrix import Matrix
+
+
+@compiled
+def _spread_largest(ends: np.ndarray, values: np.ndarray) -> np.ndarray:
+    largest = values.copy()
+    for e in range(len(ends)):
+        a, b = ends[e, 0], ends[e, 1]
+        largest[a], largest[b] = max(largest[a], values[b]), max(largest[b], values[a])
+    return largest
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Each rank holds the edges that it owns, and their ends. All methods are collective."""
+
+    halo: Halo
+    """The layout of the vertices."""
+    x: np.ndarray
+    """The positions of the owned and ghost vertices."""
+    edges: Partition
+    ends: np.ndarray
+    """The local vertices that each edge leads from and to."""
+    bulges: np.ndarray | None = None
+    """A coarse edge stands for a path: the vector area between that and its chord."""
+
+    @classmethod
+    def of_pairs(cls, pairs: Matrix, x: np.ndarray, bulges: np.ndarray | None = None) -> "Graph":
+        """With an edge for each entry of a matrix, and these positions of the owned vertices."""
+        local = pairs.local
+        starts = np.repeat(np.arange(local.shape[0], dtype=np.int32), np.diff(local.indptr))
+        ends = np.column_stack([starts, local.indices.astype(np.int32)])
+        return cls(pairs.halo, pairs.halo.extend(x), Partition(pairs.comm, len(ends)), ends, bulges)
+
+    @property
+    def vertices(self) -> Partition:
+        return self.halo.partition
+
+    def largest_around(self, values: np.ndarray) -> np.ndarray:
+        """The largest value at each owned vertex and its neighbours."""
+        return self.halo.maximum(_spread_largest(self.ends, self.halo.extend(values)))
+
+    def sum_around(self, at_start: np.ndarray, at_end: np.ndarray | None = None) -> np.ndarray:
+        """For each owned vertex, the sum of what its edges give to their first and second end."""
+        sides = zip(self.ends.T, (at_start, at_start if at_end is None else at_end), strict=True)
+        sums = (np.bincount(side, values, len(self.x)) for side, values in sides)
+        return self.halo.total(np.add(*sums, dtype=float))
+
+    def gradient(self) -> Matrix:
+        """G, from values at the vertices to their differences along the edges."""
+        pointers = np.arange(0, self.ends.size + 1, 2, dtype=np.int32)
+        entries = (np.tile([-1.0, 1.0], len(self.ends)), self.ends.flatten(), pointers)
+        return Matrix(csr_array(entries, shape=(len(self.ends), len(self.x))), self.edges, self.halo)
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What coarsening must respect at each owned vertex."""
+
+    lot: np.ndarray
+    """A number in [0, 1) that looks random but follows from the position. It breaks all ties."""
+    marks: np.ndarray
+    """Bits: for lying on the boundary, and for each kind of Dirichlet condition."""
+    high: np.ndarray
+    """The logarithm of each coefficient of the operator: of the larger, where two media meet."""
+    low: np.ndarray
+    """The least of ``high`` at the neighbours on the mesh."""
+    wavenumber: np.ndarray
+
+    def differs(self, other: "Traits", scale: float) -> np.ndarray:
+        """Where another matrix has other jumps, or another wave at this length."""
+        jumps = np.abs((self.high - self.low) - (other.high - other.low)).max(axis=1) > 1
+        own, others = (np.maximum(each.wavenumber, 1 / scale) for each in (self, other))
+        return jumps | (np.maximum(own, others) > 1.2 * np.minimum(own, others))
+
+    def of(self, chosen: np.ndarray) -> "Traits":
+        """Those of some vertices."""
+        return Traits(*(getattr(self, field.name)[chosen] for field in fields(self)))

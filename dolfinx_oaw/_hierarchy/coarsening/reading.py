@@ -1,0 +1,176 @@
+"""The graph of a space of degree 1, and what its matrix says of the media at each vertex.
+
+A diagonal entry, over that of the same operator with a coefficient of 1, is the mean coefficient
+around a vertex. So no form is needed, and it does not matter how a form describes its media.
+"""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from scipy.sparse import csr_array, triu
+
+from dolfinx_oaw._hierarchy import elements, transfers
+from dolfinx_oaw._hierarchy.coarsening.graph import Graph, Traits
+from dolfinx_oaw._hierarchy.coarsening.level import GraphLevel
+from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.level import Level
+from dolfinx_oaw._linalg.halo import Halo, Partition
+from dolfinx_oaw._linalg.kernels import compiled
+from dolfinx_oaw._linalg.matrix import Matrix, main_phase
+
+_OUTER = 1
+_REACH = [0.55, 20.0, 1.5]
+# A mass term below this share of the stiffness is round-off.
+_NO_MASS = 1e-13
+_UNKNOWN = -1e4
+
+
+@compiled
+def _unit_operators(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """At each vertex: ∫ φ, ∫ |∇φ|², the sum of ∫ |curl|² over its edges, ∫ |∇φ|, and ∫ ∇φ."""
+    sums = np.zeros((len(x), 7))
+    size = cells.shape[1]
+    sides, g = np.zeros((3, 3)), np.zeros((4, 3))
+    for cell in cells:
+        for i in range(size - 1):
+            for k in range(3):
+                sides[i, k] = x[cell[i + 1], k] - x[cell[0], k]
+        # A triangle is the base of a prism, whose third side is its normal.
+        for i in (2, 0, 1):
+            for k in range(3):
+                p, q = (k + 1) % 3, (k + 2) % 3
+                m, n = (i + 1) % 3, (i + 2) % 3
+                g[i + 1, k] = sides[m, p] * sides[n, q] - sides[m, q] * sides[n, p]
+                if i == 2 and size == 3:
+                    sides[2, k] = g[3, k]
+        determinant = sides[0, 0] * g[1, 0] + sides[0, 1] * g[1, 1] + sides[0, 2] * g[1, 2]
+        volume = abs(determinant) / 6 if size == 4 else np.sqrt(abs(determinant)) / 2
+        for k in range(3):
+            g[0, k] = 0
+            for i in range(1, size):
+                g[i, k] /= determinant
+                g[0, k] -= g[i, k]
+        for i in range(size):
+            square = g[i, 0] ** 2 + g[i, 1] ** 2 + g[i, 2] ** 2
+            curls = 0.0
+            for j in range(size):
+                product = g[i, 0] * g[j, 0] + g[i, 1] * g[j, 1] + g[i, 2] * g[j, 2]
+                curls += square * (g[j, 0] ** 2 + g[j, 1] ** 2 + g[j, 2] ** 2) - product**2
+            sums[cell[i], 0] += volume / size
+            sums[cell[i], 1] += volume * square
+            sums[cell[i], 2] += 4 * volume * curls
+            sums[cell[i], 3] += volume * np.sqrt(square)
+            for k in range(3):
+                sums[cell[i], 4 + k] += volume * g[i, k]
+    return sums
+
+
+def _lots(unit: np.ndarray) -> np.ndarray:
+    """A hash of positions in the unit cube, which is the same on any partition."""
+    state = np.zeros(len(unit), np.uint64)
+    for coordinate in (unit.T * 1_000_000_007.3 + 0.37).astype(np.uint64):
+        state = (state ^ coordinate) * np.uint64(0x9E3779B97F4A7C15)
+        state = (state ^ (state >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+        state ^= state >> np.uint64(32)
+    return (state >> np.uint64(24)) / 2.0**40
+
+
+def can_coarsen(level: Level) -> bool:
+    """Whether a level of degree 1 has its dofs on vertices or, as line integrals, on edges."""
+    return level.dofs.element.family != basix.ElementFamily.RT
+
+
+class Reading:
+    """Of an N1curl or Lagrange level of degree 1. Collective."""
+
+    def __init__(self, level: Level) -> None:
+        dofs, mesh, comm = level.dofs, level.mesh, level.comm
+        potential = elements.potential_element(dofs.element)
+        self._block_size, self._dimension = dofs.block_size, level.dimension
+        nodes = dofs if potential is None else Dofs(comm, mesh, potential)
+        size, cells = nodes.block_size, nodes.cells
+        halo = Halo(Partition(comm, nodes.partition.size // size), nodes.halo.ghosts[::size] // size)
+        x = np.zeros((nodes.num_blocks, 3))
+        x[cells] = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(cells), : cells.shape[1]]]
+        self._units = np.array([halo.total(each) for each in _unit_operators(x, cells).T])
+        x = x[: halo.partition.size]
+        bounds = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        comm.Allreduce(MPI.IN_PLACE, bounds, op=MPI.MAX)
+        self._extent = float(np.linalg.norm(bounds.sum(axis=0)))
+        self._lots = _lots((x + bounds[0]) / self._extent)
+        if potential is None:
+            self._graph = Graph.of_pairs(_pairs(halo, cells), x)
+        else:
+            G = transfers.create_derivative(dofs, nodes).local
+            ends = G.indices.reshape(-1, 2)
+            ends = np.where(G.data[::2, None] < 0, ends, ends[:, ::-1])
+            self._graph = Graph(halo, halo.extend(x), dofs.partition, ends)
+
+    def level(self, A: Matrix, free: np.ndarray, D: Matrix | None) -> GraphLevel:
+        """For a matrix on the masked dofs; with N1curl, D is the gradient into those."""
+        graph = self._graph
+        with np.errstate(all="ignore"):
+            read = self._read_nodes(A, free) if D is None else self._read_edges(A, free, D)
+            fixed, coefficients, square = read
+            high = np.log(coefficients)
+            # A wave that dies within a wavelength needs no resolving.
+            wavenumber = np.nan_to_num(np.sqrt(square.real - np.abs(square.imag)), posinf=0)
+        high[~np.isfinite(high)] = _UNKNOWN
+        low = np.empty_like(high)
+        for own, least in zip(high, low, strict=True):
+            # A fixed vertex has no row, and takes the media of its neighbours.
+            own[:] = np.where(own > _UNKNOWN, own, graph.largest_around(own))
+            least[:] = -graph.largest_around(np.where(own > _UNKNOWN, -own, _UNKNOWN))
+        # ∫ ∇φ is zero unless φ reaches the boundary, which includes both faces of a slit.
+        outer = np.linalg.norm(self._units[4:], axis=0) > 1e-6 * self._units[3]
+        marks = (_OUTER * outer | fixed << 1).astype(np.int32)
+        wavenumber = graph.largest_around(wavenumber)
+        traits = Traits(self._lots, marks, high.T.copy(), np.minimum(low, high).T.copy(), wavenumber)
+        return GraphLevel(graph, traits, None if D is None else ~free, self._block_size, self._dimension, self._extent, self._reach(wavenumber))
+
+    def _reach(self, wavenumber: np.ndarray) -> float:
+        """A level's error in phase, about (k h)² k L across the mesh, must stay small."""
+        volumes = self._units[0]
+        total, volume = self._graph.edges.comm.allreduce(np.array([wavenumber @ volumes, volumes.sum()]))
+        phase = max(total / volume * self._extent, 1.0)
+        return float(np.clip(np.sqrt(_REACH[1] / phase), _REACH[0], _REACH[2]))
+
+    def _read_edges(self, A: Matrix, free: np.ndarray, D: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The Dirichlet bits, the coefficients of curl and mass, and k²."""
+        graph, diagonal = self._graph, np.zeros(len(free))
+        fixed = graph.sum_around(~free) > 0
+        diagonal[free] = np.abs(A.local.diagonal())
+        stiffness = np.where(fixed, np.nan, graph.sum_around(diagonal))
+        mass = np.zeros(len(fixed), A.local.dtype)
+        mass[~fixed] = A.galerkin(D).local.diagonal()
+        mass[np.abs(mass) < _NO_MASS * stiffness] = 0
+        alpha, beta = stiffness / self._units[2], mass / self._units[1]
+        size = np.maximum(np.abs(beta), _NO_MASS * stiffness / self._units[1])
+        return fixed.astype(int), np.array([alpha, size]), -beta / alpha / main_phase(A)
+
+    def _read_nodes(self, A: Matrix, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The Dirichlet bits, the coefficient of the gradient, and k²."""
+        shape = (-1, self._block_size)
+        diagonal, mass = np.full(len(free), np.nan), np.zeros(len(free), A.local.dtype)
+        diagonal[free] = np.abs(A.local.diagonal())
+        mass[free] = A.apply(np.ones(A.rows.size, mass.dtype))
+        mass[np.abs(mass) < _NO_MASS * diagonal] = 0
+        fixed = ~free.reshape(shape) @ (1 << np.arange(self._block_size) % 30)
+        alpha = diagonal.reshape(shape).mean(axis=1) / self._units[1]
+        beta = mass.reshape(shape).mean(axis=1) / self._units[0]
+        # Beside a fixed vertex, a row's sum is no mass term.
+        beta[self._graph.largest_around(fixed) > 0] = 0
+        return fixed, alpha[None], -beta / alpha / main_phase(A)
+
+
+def _pairs(halo: Halo, cells: np.ndarray) -> Matrix:
+    """An entry for each two vertices of a cell, from the lower global number to the higher."""
+    numbers = halo.global_indices()
+    pointers = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
+    entries = (np.ones(cells.size, bool), cells.ravel(), pointers)
+    incidence = csr_array(entries, shape=(len(cells), len(numbers)))
+    pairs = triu(incidence.T @ incidence, 1)
+    i, j = numbers[pairs.row], numbers[pairs.col]
+    rows = halo.partition
+    return Matrix.from_entries(rows, rows, np.minimum(i, j), np.maximum(i, j), pairs.data)
