@@ -11,7 +11,8 @@ import numpy as np
 from dolfinx.mesh import CellType, Mesh, MeshTags
 
 from dolfinx_oaw._base.mpi import on_any_rank
-from dolfinx_oaw._hierarchy.refinement import flatness, num_owned_cells
+from dolfinx_oaw._hierarchy.refinement import num_owned_cells
+from dolfinx_oaw._hierarchy.shapes import flatness
 
 # The least that the meshes and a solve at lowest order need for each finest cell, in 2D or 3D.
 _BYTES_PER_CELL = 1000

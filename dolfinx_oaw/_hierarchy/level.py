@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.patterns import Descent
-from dolfinx_oaw._hierarchy.refinement import flatness
+from dolfinx_oaw._hierarchy.shapes import flatness
 
 
 class Level:

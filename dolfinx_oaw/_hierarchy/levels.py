@@ -185,12 +185,12 @@ class Levels:
         """The finest mass matrix; and its columns of the fixed dofs, for vectors of those alone."""
         V, free = self.spaces[-1], self.free[-1]
         form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-        M = self.assemble(fem.form(form, dtype=np.float64))
+        compiled = fem.form(form, dtype=np.float64)
+        M = self.adopt(fem.assemble_matrix(compiled, block_mode=la.BlockMode.expanded))
         return M.submatrix(free, free), M.submatrix(free, ~free)
 
-    def assemble(self, form: fem.Form) -> Matrix:
-        """The full matrix of a bilinear form on the finest level."""
-        assembled = fem.assemble_matrix(form, block_mode=la.BlockMode.expanded)
+    def adopt(self, assembled: la.MatrixCSR) -> Matrix:
+        """Take over a full matrix of the finest level, as DOLFINx's assembly leaves it."""
         assembled.scatter_reverse()
         rows = self.chain.levels[-1].partition
         halo = Halo.of(rows.comm, assembled.index_map(1), assembled.block_size[1])

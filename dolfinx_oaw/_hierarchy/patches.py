@@ -31,14 +31,14 @@ def around(dofs: Dofs, centre: list[int]) -> np.ndarray:
     return dofs.unroll(dofs.cells[:, chosen])
 
 
-def small_blocks(dofs: Dofs, weak: np.ndarray | None, hard: np.ndarray | None) -> Blocks:
+def small_blocks(dofs: Dofs, weak: np.ndarray | None, hard: np.ndarray | None, single: bool) -> Blocks:
     """What a smoother relaxes by default, given masks of flat and very flat cells. Collective.
 
-    At lowest order that is single dofs. Otherwise it is one component of the dofs around each
+    That can be single dofs. Otherwise it is one component of the dofs around each
     vertex (Lagrange), edge (N1curl) or facet (Raviart-Thomas).
     """
     hard = None if hard is None else dofs.mask_of(hard)
-    if dofs.element.degree == 1:
+    if single:
         return Blocks(None, None if weak is None else dofs.mask_of(weak), hard)
     entities = list(elements.entities(dofs.element))
     members = (

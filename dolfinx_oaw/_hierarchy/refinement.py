@@ -30,14 +30,6 @@ def cell_entities(domain: Mesh, dim: int) -> np.ndarray:
     return entities[: num_owned_cells(domain)]
 
 
-def flatness(domain: Mesh) -> np.ndarray:
-    """Each owned cell's shortest principal axis over its longest: 1 if regular, 0 if degenerate."""
-    dim = domain.topology.dim
-    corners = domain.geometry.x[domain.geometry.dofmaps[0][: num_owned_cells(domain), : dim + 1]]
-    axes = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
-    return axes[:, dim - 1] / np.maximum(axes[:, 0], 1e-300)
-
-
 def grown(domain: Mesh, cells: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """A mask of owned cells, with all that share a vertex with them. Collective."""
     vertices, halo = cell_entities(domain, 0), Halo.of(comm, domain.topology.index_map(0))

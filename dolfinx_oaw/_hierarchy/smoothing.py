@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import basix
 import numpy as np
 from petsc4py import PETSc
 
@@ -43,12 +44,15 @@ class Smoothing:
         weak, hard = level.flat_cells(_FLAT), level.flat_cells(_VERY_FLAT)
         if hard is not None:
             hard = grown(level.mesh, hard, level.comm)
-        blocks = patches.small_blocks(self._dofs, weak, hard).within(self._active)
+        # Patches pay where refinement has multiplied a mesh's bad cells, and from degree 3.
+        is_edges = self._dofs.element.family == basix.ElementFamily.N1E and level.dimension == 3
+        single = self.degree == 1 or (self.degree == 2 and is_edges and level.parent is None)
+        blocks = patches.small_blocks(self._dofs, weak, hard, single).within(self._active)
         found = self._free_potentials if self.region is None else self._potentials(self._active)
         if found is None:
             return Subspaces(blocks)
         D, potentials, kept = found
-        return Subspaces(blocks, D, patches.small_blocks(potentials, weak, hard).within(kept))
+        return Subspaces(blocks, D, patches.small_blocks(potentials, weak, hard, single).within(kept))
 
     @property
     def derivative(self) -> Matrix | None:

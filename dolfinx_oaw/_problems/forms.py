@@ -16,6 +16,7 @@ from dolfinx_oaw._hierarchy.checks import check_tags
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._linalg.halo import IS_COMPLEX
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._problems.assembly import Assembler
 from dolfinx_oaw._schemes.base import Load
 
 NEEDS_COMPLEX = (
@@ -131,14 +132,15 @@ class Forms:
             )
         self._levels = levels
         self._bcs = bcs
-        self._a, self._L = (fem.form(form, dtype=PETSc.ScalarType, **options) for form in (a, L))
+        self._assembler = Assembler(a, levels.on_mesh(-1), **options)
+        self._L = fem.form(L, dtype=PETSc.ScalarType, **options)
         self._terms = [] if isinstance(a, ufl.ZeroBaseForm) else [*a.coefficients(), *a.constants()]
         self._early: tuple[list[np.ndarray], Matrix, Matrix | None] | None = None
 
     def _inputs(self) -> list[np.ndarray]:
         """All that the matrix depends on and that can change."""
         values = (t.value if isinstance(t, fem.Constant) else t.x.array for t in self._terms)
-        return [self._a.mesh.geometry.x, *values]
+        return [self._levels.on_mesh(-1).mesh.geometry.x, *values]
 
     def _matrices(self, has_data: bool) -> tuple[Matrix, Matrix | None]:
         """That on the free dofs, and with Dirichlet data that on all."""
@@ -148,7 +150,7 @@ class Forms:
             if not on_any_rank(levels.comm, not same):
                 return early[1:]
         del early
-        full, free = levels.assemble(self._a), levels.free[-1]
+        full, free = levels.adopt(self._assembler()), levels.free[-1]
         return full.submatrix(free, free, consume=not has_data), full if has_data else None
 
     def preview(self) -> Matrix:

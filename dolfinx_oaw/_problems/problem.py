@@ -145,7 +145,7 @@ class MultiscaleProblem:
         """Those of the meshes, after as many coarsened ones as the user or the matrix asks for."""
         levels = given = self._on_meshes
         if self._count != 0:
-            levels = given.coarsened(A, self._count, exact=True)
+            levels = given.coarsened(A, self._count, exact=self._scheme_type is not Galerkin)
         if self._count and levels.floor < self._count:
             raise ValueError(
                 f"num_levels is {given.finest + 1 + self._count}, but this mesh and element give "

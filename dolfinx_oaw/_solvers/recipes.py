@@ -51,7 +51,11 @@ class Recipe:
         self._D = D = subspaces.derivative
         self._on_potentials = None if D is None else A.galerkin(D)
         self._options = options
-        self._sweeps = int(options.number("mg_sweeps", 3 if grid.degree == 1 else 1, 1, 100))
+        sweeps = 1 if subspaces.dofs.patches is not None else 3 if grid.degree == 1 else 2
+        self._sweeps = int(options.number("mg_sweeps", sweeps, 1, 100))
+        self._wide_sweeps = self._sweeps - self._sweeps // 3
+        if grid.degree > 1 and "mg_sweeps" not in options:
+            self._wide_sweeps = 1
         self._flat = self._nonempty(subspaces.dofs.hard)
         self._is_stretched = grid.flat_share > STRETCHED
         self._is_plane = grids.dimension == 2
@@ -106,7 +110,7 @@ class Recipe:
             blocks, small = Blocks(blocks.patches), Blocks(small.patches)
         if wide is not None:
             # These patches hold each potential's derivative, so one sweep of those is enough.
-            blocks, sweeps, small, fewer = Blocks(wide.patches), fewer, Blocks(), 1
+            blocks, sweeps, small, fewer = Blocks(wide.patches), self._wide_sweeps, Blocks(), 1
             on_dofs.append(self._exact(wide.hard))
         notes = [(wide, _WIDE), (region, _REGION), (lines, _LINES), (potentials, _POTENTIALS)]
         return Smoother(

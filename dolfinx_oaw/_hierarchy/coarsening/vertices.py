@@ -15,7 +15,7 @@ _OPEN, _COARSE, _FINE = 0, 1, 2
 _JUMP = np.log(6.1)
 # An edge is long beside the shortest at its vertex. Merging only along the others rounds flat cells.
 _LONG = 3.1
-_SIDED = 0.13
+_SIDED = (0.27, 0.55)
 
 
 @inlined
@@ -137,7 +137,14 @@ def create_clusters(
     short, sidedness = _survey(leans.csr, x, _LONG)
     # Walls and interfaces go first, and their corners before them, so that they keep their shape.
     features = np.bitwise_count(traits.marks) + (traits.high - traits.low > _JUMP).sum(axis=1)
-    corner = np.floor(sidedness / _SIDED) * (features > 0)
+    corner = np.searchsorted(_SIDED, sidedness) * (features > 0)
+    sharp = halo.extend(corner + 3 * features)
+    local = leans.local
+    keep = np.repeat(sharp[: rows.size], np.diff(local.indptr)) <= sharp[local.indices]
+    local.data[~keep] = 0
+    local.eliminate_zeros()
+    leans = Matrix(local, rows, halo)
+    short = _survey(leans.csr, x, _LONG)[0]
     turns = np.where(kept, -1e3, traits.lot - 10.0 * features - corner)
     order, states = np.argsort(turns), np.where(kept, _COARSE, _OPEN).astype(np.int8)
     turns = halo.extend(turns)

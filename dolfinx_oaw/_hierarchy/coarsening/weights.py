@@ -7,7 +7,7 @@ from dolfinx_oaw._linalg.kernels import CSR, compiled, streaming
 
 # The most coarse vertices that a row of Q holds.
 _CORNERS = 4
-WIDTH = 5
+WIDTH = 7
 # The price of missing the vertex's position, against that of using distant vertices.
 _EXACTNESS = 100.0
 # A smaller weight is not worth the entries that it adds to the coarse matrix.
