@@ -204,17 +204,45 @@ def rubber(cells=4, levels=3, degree=2, poisson=0.49, dim=3) -> problems.Model:
     return problems.Model(hierarchy, a, L, [fem.dirichletbc(fem.Function(V), side)])
 
 
-def insert(size=0.075, degree=2) -> problems.Model:
-    """One mesh of a lossy ball in a box."""
-
+def _ball_in_a_box(size: float) -> oaw.MeshHierarchy:
     def build():
         occ = gmsh.model.occ
         occ.fragment([(3, occ.addBox(0, 0, 0, 1, 1, 2))], [(3, occ.addSphere(0.55, 0.5, 1.1, 0.3))])
         _name_volumes(["ball", "air"])
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
 
-    hierarchy = oaw.MeshHierarchy(geometries.generate(build, 3, COMM), 1)
-    return _dipole_in(hierarchy, degree, 4.0, {"ball": maxwell.lossy(2.2, 0.3)}, (0.4, 0.45, 0.3))
+    return oaw.MeshHierarchy(geometries.generate(build, 3, COMM), 1)
+
+
+def insert(size=0.075, degree=2) -> problems.Model:
+    """One mesh of a lossy ball in a box."""
+    ball = {"ball": maxwell.lossy(2.2, 0.3)}
+    return _dipole_in(_ball_in_a_box(size), degree, 4.0, ball, (0.4, 0.45, 0.3))
+
+
+def iron_ball(size=0.04, degree=1) -> problems.Model:
+    """Eddy currents in the same mesh: μ = 1000, and a σ that is 1e6 times that of the air."""
+    hierarchy = _ball_in_a_box(size)
+    V, u, v, x = unknowns(hierarchy, "N1curl", degree)
+    nu = maxwell.material(hierarchy, {"ball": 1e-3})
+    sigma = maxwell.material(hierarchy, {"ball": 100j}, 1e-4j)
+    coil = ufl.exp(-30 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 + (x[2] - 0.5) ** 2))
+    a = (nu * inner(curl(u), curl(v)) + sigma * inner(u, v)) * dx
+    return problems.Model(hierarchy, a, inner(coil, curl(v)[2]) * dx, [maxwell.pec(hierarchy, V)])
+
+
+def solid(size=0.04, degree=1, elastic=False) -> problems.Model:
+    """Diffusion or elasticity in the same mesh, held at one end, with a stiff ball."""
+    hierarchy = _ball_in_a_box(size)
+    V, u, v, x = unknowns(hierarchy, "P", degree, (3,) if elastic else None)
+    stiffness = maxwell.material(hierarchy, {"ball": 100})
+    end = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[2], 0))
+    if elastic:
+        a = 2 * inner(ufl.sym(grad(u)), grad(v)) + 1.5 * inner(ufl.div(u), ufl.div(v))
+    else:
+        a = inner(grad(u), grad(v))
+    L = inner(1 + x[0], v[1] if elastic else v) * dx
+    return problems.Model(hierarchy, stiffness * a * dx, L, [fem.dirichletbc(fem.Function(V), end)])
 
 
 def graded_strip(size=6e-4, levels=1, degree=2, finest=1.9e-5) -> problems.Model:

@@ -141,6 +141,17 @@ def sparse(A):
     return scipy.sparse.vstack(COMM.allgather(rows), format="csr")
 
 
+def as_dense(A):
+    """The same for a matrix of any type, by its products."""
+    x, y = A.createVecs()
+    columns, numbers = [], np.arange(*x.getOwnershipRange())
+    for k in range(x.getSize()):
+        x.array_w[:] = numbers == k
+        A.mult(x, y)
+        columns.append(gather(y))
+    return np.transpose(columns)
+
+
 def gap(actual, expected, scale=None):
     """The distance of two functions or arrays, relative to the second or to a third."""
     actual, expected, scale = (

@@ -2,6 +2,7 @@
 
 import basix.ufl
 import dense
+import geometries
 import hard_cases
 import numpy as np
 import pytest
@@ -29,6 +30,8 @@ from hypothesis import strategies as st
 from problems import difference
 
 import dolfinx_oaw as oaw
+from dolfinx_oaw import maxwell
+from dolfinx_oaw._solvers import costs
 
 pytestmark = pytest.mark.parallel
 ELEMENTS = [(2, ("N1curl", 3)), (2, ("RT", 2)), (2, ("P", 3, (2,))), (3, ("N1curl", 2))]
@@ -90,6 +93,73 @@ def test_real_meshes_take_few_iterations(name):
     assert max(difference(u, expected) for u in (solution.u, problem.solve())) < 1e-6
     assert 1 < solution.levels[-1].iterations <= 20
     assert 1 < problem.solver.getIterationNumber() <= 25
+
+
+ON_COARSENED_LEVELS = [
+    pytest.param("insert", (0.09, 1), 14, marks=pytest.mark.complex_only),
+    pytest.param("iron_ball", (0.09,), 25, marks=pytest.mark.complex_only),
+    pytest.param("thin_copper", (2e-3, 1, 1), 18, marks=pytest.mark.complex_only),
+    pytest.param("graded_strip", (6e-4, 1, 1, 5e-5), 20, marks=pytest.mark.complex_only),
+    pytest.param("stretched", (10, 1), 12, marks=pytest.mark.complex_only),
+    ("magnetostatics", (9, 1), 40),
+    ("solid", (0.09,), 9),
+    ("solid", (0.12, 1, True), 25),
+]
+
+
+@pytest.mark.parametrize(("name", "arguments", "most"), ON_COARSENED_LEVELS, ids=str)
+def test_coarsened_levels_take_few_iterations(name, arguments, most):
+    model = getattr(hard_cases, name)(*arguments)
+    expected = model.direct().solve()
+    solution = oaw.MultiscaleProblem(model.a, model.L, bcs=model.bcs, **PINNED).solve()
+    problem = linear_problem(model, None, spaces=expected.function_space, mg_coarse_level=0)
+    for u in solution.u, problem.solve():
+        assert difference(*(hard_cases.unique_part(model, f) for f in (u, expected))) < 1e-6
+    assert solution.levels[0].dofs < solution.levels[-1].dofs / 4
+    assert 1 < solution.levels[-1].iterations <= most
+    assert 1 < problem.solver.getIterationNumber() <= most + 3
+
+
+@pytest.fixture
+def dear_factorisations(monkeypatch):
+    """Prices as if the problem were large."""
+    monkeypatch.setattr(costs, "typical_fill", lambda size, dimension: (1e2 * size**3.0, size))
+
+
+@pytest.mark.usefixtures("dear_factorisations")
+@pytest.mark.parametrize("route", ["galerkin", "interpolation", "use_multigrid"])
+@pytest.mark.parametrize("element", [("N1curl", 1), ("N1curl", 2), ("RT", 2), ("P", 2)], ids=str)
+def test_the_solver_goes_beneath_a_hierarchy_and_leaves_its_components(element, route):
+    hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 16), 2)
+    case = wave(hierarchy.meshes[-1], element, data=True)
+    if route == "use_multigrid":
+        problem = linear_problem(case, hierarchy)
+        assert gap(problem.solve(), case.direct()) < 1e-7
+        assert problem.solver.getIterationNumber() <= 20
+        return
+    solution, plain = (case.problem(hierarchy, scheme=route, **o).solve() for o in ({}, PINNED))
+    assert "beneath level 0" in str(solution)
+    assert "beneath" not in str(plain)
+    assert solution.levels[0].iterations <= 30
+    for ours, theirs in zip(components(solution), components(plain), strict=True):
+        assert gap(ours, theirs, plain.u) < 1e-6
+
+
+@pytest.mark.usefixtures("dear_factorisations")
+def test_a_tight_limit_on_the_iterations_gets_no_further_levels():
+    hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 16), 2)
+    problem = wave(hierarchy.meshes[-1]).problem(hierarchy, petsc_options={"ksp_max_it": 9})
+    assert problem.solve().levels[0].iterations == 1
+
+
+@pytest.mark.complex_only
+@pytest.mark.usefixtures("dear_factorisations")
+def test_a_device_on_one_mesh_is_not_factorised():
+    hierarchy = oaw.MeshHierarchy(geometries.guide(4e-3), 1)
+    device = maxwell.Device(hierarchy, ["port1", "port2"], degree=2)
+    assert "beneath level 0" in str(device.solve(10e9))
+    beta = np.sqrt(maxwell.wavenumber(10e9) ** 2 - (np.pi / 22.86e-3) ** 2)
+    assert abs(device.s_matrix(10e9)[1, 0] - np.exp(-0.05j * beta)) < 2e-3
 
 
 def test_a_singular_problem():

@@ -16,13 +16,15 @@ from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._hierarchy.norms import squared_norms
 from dolfinx_oaw._hierarchy.smoothing import Smoothing
 from dolfinx_oaw._hierarchy.steps.base import Chain
-from dolfinx_oaw._hierarchy.steps.by_coarsening import by_coarsening
+from dolfinx_oaw._hierarchy.steps.by_coarsening import Wishes, by_coarsening
 from dolfinx_oaw._hierarchy.steps.by_degree import by_degree
 from dolfinx_oaw._linalg.halo import Halo, Partition
+from dolfinx_oaw._linalg.least_squares import Implicit, sparse
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.subspaces import Grid, Region
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
+_DEFAULT = Wishes()
 
 
 def _remembered(method: _Method) -> _Method:
@@ -58,12 +60,14 @@ class Levels:
         self.free = [np.ones(chain.levels[-1].partition.size, bool)]
         self.free[0][fixed] = False
         self._prolongations: list[Matrix] = []
-        for step in reversed(chain.steps):
+        for level, step in zip(chain.levels[-2::-1], chain.steps[::-1], strict=True):
             P, rows = step.prolongation(), self.free[0]
             self.free.insert(0, ~P.touched_by(~rows))
+            if isinstance(level, GraphLevel) and level.walls is not None:
+                self.free[0] &= ~level.walls
             self._prolongations.insert(0, P.submatrix(rows, self.free[0], consume=True))
         self.partitions = [Partition(self.comm, int(mask.sum())) for mask in self.free]
-        self._coarsened: dict[tuple, tuple[GraphLevel, Levels]] = {}
+        self._coarsened: dict[Wishes, tuple[GraphLevel, Levels]] = {}
         self._joined: tuple[Levels, Levels] | None = None
 
     @property
@@ -74,10 +78,10 @@ class Levels:
         """Level j, which must not be a coarsened one. Not collective."""
         return cast(Level, self.chain.levels[j])
 
-    def beneath(self, A: Matrix, count: int | None = None, exact: bool = False) -> "Levels | None":
+    def beneath(self, A: Matrix, wishes: Wishes = _DEFAULT) -> "Levels | None":
         """Lower degrees beneath level 0, or else levels coarsened for its matrix; if there are any.
 
-        Their finest is that level. The other arguments are those of ``by_coarsening``.
+        Their finest is that level. A coarsening is kept while the matrices resemble each other.
         """
         level = self.chain.levels[0]
         if isinstance(level, Level):
@@ -86,10 +90,10 @@ class Levels:
             if not can_coarsen(level):
                 return None
             level = self._reading().level(A, self.free[0], self.grid(0).derivative)
-        last = self._coarsened.get((count, exact))
+        last = self._coarsened.get(wishes)
         if last is None or not last[0].resembles(level):
-            last = level, Levels(by_coarsening(level, count, exact), ~self.free[0])
-            self._coarsened[count, exact] = last
+            last = level, Levels(by_coarsening(level, wishes), ~self.free[0])
+            self._coarsened[wishes] = last
         return last[1] if last[1].finest else None
 
     @_remembered
@@ -100,14 +104,11 @@ class Levels:
     def _reading(self) -> Reading:
         return Reading(self.on_mesh(0))
 
-    def coarsened(self, A: Matrix, count: int | None = None, exact: bool = False) -> "Levels":
-        """These levels after any that are coarsened for a finest matrix, from a level 0 of degree 1.
-
-        The result is the same object for as long as the matrices resemble each other.
-        """
+    def coarsened(self, A: Matrix, wishes: Wishes = _DEFAULT) -> "Levels":
+        """These levels after any that are coarsened for a finest matrix, from degree 1."""
         for P in reversed(self._prolongations):
             A = A.galerkin(P)
-        if (below := self.beneath(A, count, exact)) is None:
+        if (below := self.beneath(A, wishes)) is None:
             return self
         if self._joined is None or self._joined[0] is not below:
             self._joined = below, self._on_top_of(below)
@@ -134,14 +135,14 @@ class Levels:
         return self.chain.steps[j].prolongation()
 
     @_remembered
-    def full_interpolation(self, j: int) -> Matrix:
+    def full_interpolation(self, j: int) -> Matrix | Implicit:
         """R, from level j + 1 to j."""
         return self.chain.steps[j].interpolation(for_data=False)
 
     @_remembered
     def full_data_interpolation(self, j: int) -> Matrix:
         """R as ``Function.interpolate`` would give it, for Dirichlet data: nodal for Lagrange."""
-        return self.chain.steps[j].interpolation(for_data=True)
+        return sparse(self.chain.steps[j].interpolation(for_data=True))
 
     @_remembered
     def prolongation(self, j: int, target: int) -> Matrix:
@@ -154,16 +155,14 @@ class Levels:
     def restriction(self, j: int, scheme: str) -> Matrix:
         """C̃, from level j + 1 to j: R in the interpolation scheme, and otherwise Pᵀ."""
         if scheme == "interpolation":
-            return self.full_interpolation(j).submatrix(self.free[j], self.free[j + 1])
+            return sparse(self.full_interpolation(j)).submatrix(self.free[j], self.free[j + 1])
         return self.prolongation(j, j + 1).transposed()
 
     @_remembered
-    def kernel(self, j: int, scheme: str) -> Matrix:
-        """W̃, whose unit rows span the kernel of the scheme's C̃."""
+    def kernel(self, j: int, scheme: str) -> Matrix | Implicit:
+        """W̃, whose rows span the kernel of the scheme's C̃."""
         C, free = self.restriction(j, scheme), self.free[j : j + 2]
-        W = self.chain.steps[j].kernel(C, scheme == "interpolation", free)
-        W.local.data /= np.repeat(np.sqrt(W.local.power(2).sum(axis=1)), np.diff(W.local.indptr))
-        return W
+        return self.chain.steps[j].kernel(C, scheme == "interpolation", free)
 
     @_remembered
     def grid(self, j: int) -> Grid:

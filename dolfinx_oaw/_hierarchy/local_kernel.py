@@ -5,7 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_oaw._linalg.halo import Partition
-from dolfinx_oaw._linalg.matrix import ROUND_OFF, Entries, Matrix, prune
+from dolfinx_oaw._linalg.matrix import ROUND_OFF, Entries, Matrix, prune, with_unit_rows
 
 
 def _join(rows: Partition, columns: Partition, parts: list[Entries]) -> Matrix:
@@ -52,7 +52,7 @@ def _split_blocks(C: Matrix, D: coo_array) -> tuple[Matrix, Matrix]:
 
 
 def create_local_kernel(C: Matrix, row_labels: np.ndarray, column_labels: np.ndarray) -> Matrix:
-    """W with C Wᵀ = 0, from the coarse entity that each dof lies in. Collective.
+    """W with unit rows and C Wᵀ = 0, from the coarse entity that each dof lies in. Collective.
 
     By entity, C is block triangular. Each row of W starts in the kernel of one diagonal block,
     and what C still sees of it is removed on entities of one other dimension after another.
@@ -70,4 +70,5 @@ def create_local_kernel(C: Matrix, row_labels: np.ndarray, column_labels: np.nda
             break
         i, j, v = (defect @ inverse).entries()
         W = _join(W.rows, W.columns, [W.entries(), (i, j, -v)])
+    with_unit_rows(W.local)
     return W

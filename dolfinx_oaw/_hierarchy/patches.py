@@ -31,7 +31,9 @@ def around(dofs: Dofs, centre: list[int]) -> np.ndarray:
     return dofs.unroll(dofs.cells[:, chosen])
 
 
-def small_blocks(dofs: Dofs, weak: np.ndarray | None, hard: np.ndarray | None, single: bool) -> Blocks:
+def small_blocks(
+    dofs: Dofs, weak: np.ndarray | None, hard: np.ndarray | None, single: bool
+) -> Blocks:
     """What a smoother relaxes by default, given masks of flat and very flat cells. Collective.
 
     That can be single dofs. Otherwise it is one component of the dofs around each

@@ -15,7 +15,7 @@ def _dot(axes: np.ndarray, i: int, j: int) -> float:
 
 @compiled
 def _axis_ratios(x: np.ndarray, cells: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
-    """By Jacobi's rotations, which keep a tiny axis accurate and are five times as fast as LAPACK."""
+    """By Jacobi's rotations, which keep a tiny axis accurate and are much faster than LAPACK."""
     ratios, dim = np.empty(len(cells)), len(contrasts)
     axes = np.empty((dim, 3))
     for c in range(len(cells)):

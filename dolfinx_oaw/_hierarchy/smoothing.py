@@ -33,6 +33,10 @@ class Smoothing:
         self._level, self._dofs, self._free = level, level.dofs, free
         self.region = region
         self.degree = level.dofs.element.degree
+        # Patches take one sweep. At degree 2 in 3D, N1curl is faster without, until refinement has
+        # multiplied a mesh's bad cells.
+        is_edges = level.dofs.element.family == basix.ElementFamily.N1E and level.dimension == 3
+        self.sweeps = {1: 3, 2: 2 if is_edges and level.parent is None else 1}.get(self.degree, 1)
         self._active = free
         if region is not None:
             self._active = free.copy()
@@ -44,15 +48,15 @@ class Smoothing:
         weak, hard = level.flat_cells(_FLAT), level.flat_cells(_VERY_FLAT)
         if hard is not None:
             hard = grown(level.mesh, hard, level.comm)
-        # Patches pay where refinement has multiplied a mesh's bad cells, and from degree 3.
-        is_edges = self._dofs.element.family == basix.ElementFamily.N1E and level.dimension == 3
-        single = self.degree == 1 or (self.degree == 2 and is_edges and level.parent is None)
+        single = self.sweeps > 1
         blocks = patches.small_blocks(self._dofs, weak, hard, single).within(self._active)
         found = self._free_potentials if self.region is None else self._potentials(self._active)
         if found is None:
             return Subspaces(blocks)
         D, potentials, kept = found
-        return Subspaces(blocks, D, patches.small_blocks(potentials, weak, hard, single).within(kept))
+        return Subspaces(
+            blocks, D, patches.small_blocks(potentials, weak, hard, single).within(kept)
+        )
 
     @property
     def derivative(self) -> Matrix | None:

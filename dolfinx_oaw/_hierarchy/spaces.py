@@ -146,7 +146,8 @@ class SpaceHierarchy:
         """R, from level j + 1 to level j, on all dofs. R P = I.
 
         It keeps the coarse moments on vertices, edges, faces and cells, so it commutes with the
-        gradient at every degree. A coarsened edge's moment is the integral along its path.
+        gradient at every degree. Between the coarsened N1curl levels of the galerkin scheme, it is
+        instead a shell for the least-squares fit.
         """
         return self._levels.full_interpolation(check_level(j, len(self) - 1)).to_petsc()
 
@@ -161,7 +162,8 @@ class SpaceHierarchy:
 
         Args:
             j: The coarser of the two levels.
-            method: ``"local"`` is exact and has a few entries a row. ``"givens"`` is the
+            method: ``"local"`` is exact and has a few entries a row, except that it is a shell
+                on the coarsened N1curl levels of the galerkin scheme. ``"givens"`` is the
                 orthonormal kernel of the paper's section IV-B, on one rank only.
             threshold: For ``"givens"``, the size below which entries are dropped.
         """

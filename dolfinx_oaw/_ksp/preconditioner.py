@@ -103,7 +103,9 @@ class _Preconditioner(PetscOwned):
                 return self._matrices[True]
             has_kernel = any(_null_space(pc, side) is not None for side in (False, True))
             full = full.transposed() if transposed else full
-            matrix = SplitMatrix(self._levels, full, self._options, has_kernel, self._limit, self._coarsen)
+            matrix = SplitMatrix(
+                self._levels, full, self._options, has_kernel, self._limit, self._coarsen
+            )
             self._matrices[transposed], self._levels = matrix, matrix.levels
         return self._matrices[transposed]
 

@@ -58,7 +58,8 @@ def _widen(local: csr_array, width: int) -> csr_array:
 
 def _sandwich(left: csr_array, middle: csr_array, right: csr_array, extra: csr_array) -> csr_array:
     """left · middle · right + extra, for as many rows as ``extra`` has."""
-    (height, width), capacity = extra.shape, min(2 * middle.nnz + 1, 2**31 - 1)
+    spread = 4 if right.nnz > _LONG_ROWS * right.shape[0] else 2
+    (height, width), capacity = extra.shape, min(spread * middle.nnz + 1, 2**31 - 1)
     factors = [arrays(factor) for factor in (left, middle, right, extra)]
     while True:
         out = allocate(height, capacity, middle.dtype)
@@ -292,4 +293,10 @@ def prune(local: csr_array) -> csr_array:
     """Drop the round-off from a transfer, in place."""
     local.data[np.abs(local.data) < ROUND_OFF] = 0
     local.eliminate_zeros()
+    return local
+
+
+def with_unit_rows(local: csr_array) -> csr_array:
+    """Scale each row to a Euclidean length of 1, in place."""
+    local.data /= np.repeat(np.sqrt(local.power(2).sum(axis=1)), np.diff(local.indptr))
     return local

@@ -52,6 +52,8 @@ class Grid(Protocol):
     """What a smoother can learn of its level. Masks and matrices are on free dofs. Collective."""
 
     degree: int
+    sweeps: int
+    """How often to relax, by default."""
     is_resolved: bool
     """False for a level that was coarsened beyond what resolves the wave."""
     region: Region | None

@@ -68,7 +68,7 @@ def _add_cells(
     matrix: tuple[np.ndarray, np.ndarray, np.ndarray],
     unit: complex,
 ) -> None:
-    """``media`` are integrals over each cell; ``unit`` is the imaginary one, or 0 if all is real."""
+    """``media`` are integrals over each cell. ``unit`` is 1j, or 0 if all is real."""
     pointers, columns, values = matrix
     width, dim, size = media.shape[1], corners.shape[1] - 1, cells.shape[1]
     J, piola = np.eye(3), np.zeros((width, width))

@@ -12,12 +12,19 @@ from dolfinx import fem
 from dolfinx_oaw._hierarchy.checks import check_integer
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
-from dolfinx_oaw._hierarchy.spaces import check_levels_source, create_levels, levels_of, listed, spaces_of
+from dolfinx_oaw._hierarchy.spaces import (
+    check_levels_source,
+    create_levels,
+    levels_of,
+    listed,
+    spaces_of,
+)
+from dolfinx_oaw._hierarchy.steps.by_coarsening import Wishes
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import collect_garbage
 from dolfinx_oaw._problems.forms import Forms, check_form, check_scalar_type, space_of
 from dolfinx_oaw._problems.operators import Operators
-from dolfinx_oaw._problems.reduced import ReducedModel
+from dolfinx_oaw._problems.reduced import MAX_DOFS, ReducedModel
 from dolfinx_oaw._problems.solution import MultiscaleSolution
 from dolfinx_oaw._schemes.base import Load, Scheme
 from dolfinx_oaw._schemes.flat import Interpolation, Moment
@@ -109,11 +116,16 @@ class MultiscaleProblem:
                     "hierarchy's levels, give it to solve()."
                 )
         self._on_meshes = levels = create_levels(hierarchy, V, bcs, num_levels)
-        self._count = None if num_levels is None else num_levels - (levels.finest + 1)
+        self._wishes = Wishes(exact=scheme != "galerkin")
         if hierarchy is not None or (method == "nested" and num_levels is None):
-            self._count = 0
+            self._wishes = Wishes(count=0)
+        elif num_levels is not None:
+            self._wishes = replace(self._wishes, count=num_levels - (levels.finest + 1))
+        elif scheme == "interpolation" and levels.finest > 0:
+            # Each level costs a fine solve, so the first that gives a reduced model is the last.
+            self._wishes = replace(self._wishes, few=MAX_DOFS)
         if method == "nested":
-            check_feasible(levels, levels.finest + 1 + (self._count or 0))
+            check_feasible(levels, levels.finest + 1 + (self._wishes.count or 0))
         self._u = u
         self._latest: fem.Function | None = None
         self._options = Options(petsc_options_prefix, petsc_options)
@@ -127,7 +139,7 @@ class MultiscaleProblem:
         )
         self._scheme: Scheme | None = None
         self.spaces = spaces_of(levels)
-        if self._count != 0:
+        if self._wishes.count != 0:
             with progress.shown(levels.comm):
                 progress.step("assembling and coarsening")
                 self._choose_levels(self._forms.preview())
@@ -143,13 +155,12 @@ class MultiscaleProblem:
 
     def _choose_levels(self, A: Matrix) -> Levels:
         """Those of the meshes, after as many coarsened ones as the user or the matrix asks for."""
-        levels = given = self._on_meshes
-        if self._count != 0:
-            levels = given.coarsened(A, self._count, exact=self._scheme_type is not Galerkin)
-        if self._count and levels.floor < self._count:
+        given, count = self._on_meshes, self._wishes.count
+        levels = given if count == 0 else given.coarsened(A, self._wishes)
+        if count and levels.floor < count:
             raise ValueError(
-                f"num_levels is {given.finest + 1 + self._count}, but this mesh and element give "
-                f"at most {levels.finest + 1}. Raviart-Thomas is not coarsened below degree 1."
+                f"num_levels is {given.finest + 1 + count}, but this mesh and element give at "
+                f"most {levels.finest + 1}. For more, refine the mesh with a MeshHierarchy."
             )
         if levels is not levels_of(self.spaces):
             self.spaces = spaces_of(levels)

@@ -13,7 +13,7 @@ from dolfinx_oaw._solvers.direct import Direct
 from dolfinx_oaw._solvers.plans import Plan
 from dolfinx_oaw._solvers.supervisor import Supervisor
 
-_MAX_DOFS = 4000
+MAX_DOFS = 4000
 
 
 class ReducedModel:
@@ -29,10 +29,10 @@ class ReducedModel:
     def __init__(self, scheme: Scheme) -> None:
         self._scheme = scheme
         rows = scheme.levels.partitions[0]
-        if rows.total > _MAX_DOFS:
+        if rows.total > MAX_DOFS:
             raise ValueError(
                 f"The reduced model is dense and costs a fine solve for each of its {rows.total:,} "
-                f"dofs. Use a coarsest mesh of at most {_MAX_DOFS:,}."
+                f"dofs. Use a coarsest mesh, or a num_levels, that leaves at most {MAX_DOFS:,}."
             )
         owned = rows.start + np.arange(rows.size)
         block = np.empty((rows.size, rows.total), PETSc.ScalarType)
@@ -47,14 +47,22 @@ class ReducedModel:
         self._solver = Supervisor(LinearMap.of(A), plan, options)
 
     def solve(self, L: ufl.Form) -> fem.Function:
-        """The response to a linear form on ``problem.spaces[0]``, on that space, at coarse cost."""
+        """The response to a linear form, on ``problem.spaces[0]`` and at coarse cost.
+
+        The form is on that space too. A coarsened level takes no forms, so there it is on the
+        finest space.
+        """
         levels = self._scheme.levels
-        V = levels.spaces[0]
+        j = levels.finest if levels.floor else 0
+        V = levels.spaces[j]
         if not isinstance(L, ufl.Form) or [v.ufl_function_space() for v in L.arguments()] != [V]:
-            raise ValueError("The source of a reduced model is a linear form on problem.spaces[0].")
+            where = "problem.spaces[-1], since level 0 is coarsened" if j else "problem.spaces[0]"
+            raise ValueError(f"The source of a reduced model is a linear form on {where}.")
         check_form(L, V.mesh, "L")
-        x = levels.partitions[0].zeros()
-        self._solver.solve(assemble_source(fem.form(L), levels, 0), x)
+        g, x = assemble_source(fem.form(L), levels, j), levels.partitions[0].zeros()
+        for i in reversed(range(j)):
+            g = levels.prolongation(i, i + 1).apply_transpose(g)
+        self._solver.solve(g, x)
         return levels.create_function(0, x, "response")
 
     def expand(self, response: fem.Function) -> fem.Function:

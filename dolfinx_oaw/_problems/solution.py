@@ -8,7 +8,7 @@ from dolfinx import fem, la
 
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
 from dolfinx_oaw._hierarchy.spaces import check_level
-from dolfinx_oaw._schemes.base import Load, Scheme
+from dolfinx_oaw._schemes.base import Component, Load, Scheme
 from dolfinx_oaw._solvers import progress
 
 
@@ -98,15 +98,13 @@ class MultiscaleSolution:
         scheme, load, carry = self._pending
         with progress.shown(levels.comm):
             component = scheme.component(k, load, carry)
-        j, x, lift = component.level, component.values, component.lift
         energy = complex(scheme.energy(component, load))
         # The norm is cheapest on the coarsest mesh that holds the component.
-        norm = None
-        for target in sorted({max(j, levels.floor), levels.finest}):
-            lift = None if lift is None else levels.full_prolong(j, lift, target)
-            x, j = levels.prolong(j, x, target), target
-            function = levels.create_function(j, x, name, lift)
-            norm = levels.norm(j, function) if norm is None else norm
+        holder = max(component.level, levels.floor)
+        function = self._on_level(component, holder, name)
+        norm = levels.norm(holder, function)
+        if holder < levels.finest:
+            function = self._on_level(component, levels.finest, name)
 
         self._sum.x.array[:] += function.x.array
         self._pending = (scheme, load, component.carry) if k < levels.finest else None
@@ -126,6 +124,13 @@ class MultiscaleSolution:
             )
         )
         return function
+
+    def _on_level(self, component: Component, target: int, name: str) -> fem.Function:
+        levels, j, lift = self._levels, component.level, component.lift
+        lift = None if lift is None else levels.full_prolong(j, lift, target)
+        return levels.create_function(
+            target, levels.prolong(j, component.values, target), name, lift
+        )
 
     def indicators(self, j: int = -1) -> fem.Function:
         """The L² norm of detail j on each cell of the finest mesh, as a DG0 function. Collective.

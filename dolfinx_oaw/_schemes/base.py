@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from dolfinx_oaw._hierarchy.levels import Levels
+from dolfinx_oaw._linalg.least_squares import Implicit
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.supervisor import Convergence
@@ -103,7 +104,7 @@ class Scheme(ABC):
     def refine(self, j: int, x: np.ndarray) -> np.ndarray:
         """A combination of level j's basis in that of level j + 1: ℂ_jᵀ x, if A is symmetric."""
 
-    def kernel(self, j: int) -> Matrix:
+    def kernel(self, j: int) -> Matrix | Implicit:
         """W̃_j."""
         return self.levels.kernel(j, "moment" if self.name == "galerkin" else self.name)
 

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._linalg.halo import Halo, Partition
+from dolfinx_oaw._linalg.least_squares import sparse
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import as_action
 from dolfinx_oaw._schemes.base import Component, Load, Scheme
@@ -62,7 +63,7 @@ class Nested(Scheme):
         self._nested = options.scope("nested_", "ksp_type", "ksp_rtol", "ksp_max_it")
         self._rtol = self._nested.number("ksp_rtol", DEFAULT_RTOL, 0, 1)
         self._C = [levels.restriction(j, "moment").local for j in range(levels.finest)]
-        self._W = [self.kernel(j).local for j in range(levels.finest)]
+        self._W = [sparse(self.kernel(j)).local for j in range(levels.finest)]
         self._gram = [splu((C @ C.T).astype(PETSc.ScalarType).tocsc()) for C in self._C]
         # Entry 0 solves with 𝔸_0, and entry j + 1 with 𝔹_j.
         this = weakref.proxy(self)

@@ -58,7 +58,7 @@ def plain_cycle(A: Matrix, degree: int) -> Cost:
 
 
 def descent(A: Matrix, degree: int, is_built: bool) -> Cost:
-    """A cycle on a level over one that is not nested by refinement, and may yet have to be found."""
+    """A cycle on a level over a lower degree or a coarsened one, which may not be built yet."""
     cycle, one = plain_cycle(A, degree), product(A).use
     return Cost(cycle.setup + (40 if is_built else 100) * one, 1.5 * cycle.use)
 

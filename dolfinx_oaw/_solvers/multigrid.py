@@ -97,7 +97,9 @@ class Multigrid:
         uses = 1 if j == grids.finest else _SOLVES
         if direct.estimate.total(uses) > budget:
             return True
-        return direct.forecast.total(uses) > budget or not memory.fits(A.comm, direct.forecast.memory)
+        return direct.forecast.total(uses) > budget or not memory.fits(
+            A.comm, direct.forecast.memory
+        )
 
     @cached_property
     def phase(self) -> complex:

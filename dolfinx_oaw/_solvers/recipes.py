@@ -51,8 +51,7 @@ class Recipe:
         self._D = D = subspaces.derivative
         self._on_potentials = None if D is None else A.galerkin(D)
         self._options = options
-        sweeps = 1 if subspaces.dofs.patches is not None else 3 if grid.degree == 1 else 2
-        self._sweeps = int(options.number("mg_sweeps", sweeps, 1, 100))
+        self._sweeps = int(options.number("mg_sweeps", grid.sweeps, 1, 100))
         self._wide_sweeps = self._sweeps - self._sweeps // 3
         if grid.degree > 1 and "mg_sweeps" not in options:
             self._wide_sweeps = 1

@@ -44,7 +44,14 @@ class System:
         gauge: S, if it is.
     """
 
-    def __init__(self, grids: Grids, A: Matrix, options: Options, has_kernel: bool = False, limit: int | None = None) -> None:
+    def __init__(
+        self,
+        grids: Grids,
+        A: Matrix,
+        options: Options,
+        has_kernel: bool = False,
+        limit: int | None = None,
+    ) -> None:
         self._grids, self._options = grids, options
         self._limit = limit or Limits.of(options).iterations or np.inf
         self._supervisor: tuple[int, Supervisor] | None = None
@@ -183,7 +190,10 @@ class System:
             return
         for j in range(multigrid.base + 1, min(multigrid.base + 3, finest)):
             A, quiet = multigrid.matrix(j), Options("oaw_calibration_", {"ksp_rtol": 1e-7})
-            if j <= multigrid.grids.floor and 4 * A.num_entries > multigrid.matrix(finest).num_entries:
+            if (
+                j <= multigrid.grids.floor
+                and 4 * A.num_entries > multigrid.matrix(finest).num_entries
+            ):
                 break
             supervisor = Supervisor(LinearMap.of(A), MultigridPlan(multigrid, j), quiet)
             # The real solve will say what is wrong.

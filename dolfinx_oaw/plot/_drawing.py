@@ -52,8 +52,13 @@ def _frame(surface: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, fl
 
 def _add_surface(plotter: Any, surface: Any, number: int) -> None:
     if "values" not in surface.point_data:
+        is_graph = surface.get_cell(0).dimension == 1
         plotter.add_mesh(
-            surface, color="#f2f5fa", show_edges=True, edge_color="#23395d", lighting=False
+            surface,
+            color="#23395d" if is_graph else "#f2f5fa",
+            show_edges=True,
+            edge_color="#23395d",
+            lighting=False,
         )
         return
     values = surface.point_data["values"]

@@ -10,10 +10,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_oaw._base.environment import import_extra
+from dolfinx_oaw._hierarchy.coarsening.level import GraphLevel
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core
-from dolfinx_oaw._hierarchy.spaces import check_hierarchy, check_level
+from dolfinx_oaw._hierarchy.spaces import SpaceHierarchy, check_level, levels_of
 from dolfinx_oaw._output.files import PathLike
 from dolfinx_oaw._output.sampling import Samples, named_fields
+from dolfinx_oaw._problems.problem import MultiscaleProblem
 from dolfinx_oaw._problems.solution import MultiscaleSolution
 from dolfinx_oaw.plot._drawing import Panel, draw
 
@@ -118,8 +120,35 @@ def indicators(
     panels({"Indicators": solution.indicators(j)}, path, **options)
 
 
+def _mesh_panel(mesh: Mesh, title: str, direction: np.ndarray, point: np.ndarray) -> Panel:
+    grid, surface = _grid(Samples.of(mesh)), None
+    if grid.n_cells:
+        surface = grid.linear_copy()
+        if mesh.topology.dim == 3:
+            surface = surface.slice(normal=direction, origin=point)
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    return Panel(f"{title}: {cells:,} cells", mesh.comm.gather(surface), direction)
+
+
+def _graph_panel(level: GraphLevel, title: str, direction: np.ndarray, point: np.ndarray) -> Panel:
+    """The edges; in 3D, those of the layer of vertices just above the slice."""
+    graph = level.graph
+    ends = graph.ends
+    if level.dimension == 3:
+        above = ((graph.x - point) @ direction > 0)[ends]
+        near = graph.halo.extend(graph.sum_around(above[:, 0] != above[:, 1]) > 0)
+        ends = ends[near[ends].all(axis=1) & above.all(axis=1)]
+    surface = None
+    if len(ends):
+        lines = import_extra("pyvista", "plot").line_segments_from_points(graph.x[ends.ravel()])
+        surface = lines.cast_to_unstructured_grid()
+        surface.clear_data()
+    title = f"{title}: {graph.vertices.total:,} vertices"
+    return Panel(title, graph.edges.comm.gather(surface) or [], direction)
+
+
 def levels(
-    hierarchy: MeshHierarchy,
+    hierarchy: MeshHierarchy | SpaceHierarchy | MultiscaleProblem,
     path: PathLike | None = None,
     *,
     which: Sequence[int] | None = None,
@@ -127,18 +156,29 @@ def levels(
     origin: Sequence[float] | None = None,
     columns: int | None = None,
 ) -> None:
-    """Draw the mesh of each level, or of those in ``which``. The rest is as in ``panels``."""
-    check_hierarchy(hierarchy)
-    drawn = []
-    for j in range(len(hierarchy)) if which is None else which:
-        j = check_level(j, len(hierarchy))
-        mesh = hierarchy.meshes[j]
-        direction, point = _plane(mesh, normal, origin)
-        grid, surface = _grid(Samples.of(mesh)), None
-        if grid.n_cells:
-            surface = grid.linear_copy()
-            if mesh.topology.dim == 3:
-                surface = surface.slice(normal=direction, origin=point)
-        cells = mesh.topology.index_map(mesh.topology.dim).size_global
-        drawn.append(Panel(f"Level {j}: {cells:,} cells", mesh.comm.gather(surface), direction))
-    draw(core(hierarchy).comm, drawn, path, columns)
+    """Draw the mesh of each level, or of those in ``which``. The rest is as in ``panels``.
+
+    Given a problem or its spaces, this also draws the edges of coarsened levels.
+    """
+    source = hierarchy.spaces if isinstance(hierarchy, MultiscaleProblem) else hierarchy
+    shapes: list[Mesh | GraphLevel]
+    if isinstance(source, SpaceHierarchy):
+        chain = levels_of(source).chain
+        shapes = [each if isinstance(each, GraphLevel) else each.mesh for each in chain.levels]
+        titles, comm = (
+            [f"Level {j}, {n}" for j, n in enumerate(chain.names)],
+            levels_of(source).comm,
+        )
+    elif isinstance(source, MeshHierarchy):
+        shapes, comm = list(source.meshes), core(source).comm
+        titles = [f"Level {j}" for j in range(len(shapes))]
+    else:
+        raise TypeError(
+            f"Expected a MeshHierarchy, a problem or its spaces, not {type(source).__name__}."
+        )
+    drawn, plane = [], _plane(shapes[-1], normal, origin)
+    for j in range(len(shapes)) if which is None else which:
+        shape, title = shapes[check_level(j, len(shapes))], titles[j]
+        create = _graph_panel if isinstance(shape, GraphLevel) else _mesh_panel
+        drawn.append(create(shape, title, *plane))
+    draw(comm, drawn, path, columns)

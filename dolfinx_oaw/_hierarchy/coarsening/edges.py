@@ -1,7 +1,8 @@
 """The coarse edges, each of which stands for a path of fine ones.
 
-Two clusters that touch are joined by the shortest path from root to root. Its middle edge, the
-*bridge*, lies on no other path.
+Two clusters that touch are joined by the straightest path from root to root. Its middle edge, the
+*bridge*, lies on no other path. An *exact* coarse dof is the integral along that path, which gives
+a sparse R with R P = I. Otherwise it is that along the chord, which gives smoother coarse fields.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.kernels import compiled
 from dolfinx_oaw._linalg.matrix import Matrix
 
+# The best path has the least area beside its chord, plus this share of its length's square.
 _DETOUR = 0.02
 
 
@@ -27,7 +29,7 @@ class Paths:
     sums: Matrix
     """R, which sums the fine dofs along each path."""
     bridges: Matrix
-    """The entries of R on the bridges."""
+    """The entries of R on the bridges, if the paths are exact."""
     areas: np.ndarray
     """For each fine edge, the area between the chord of its ends' roots and the path over it."""
 
@@ -66,16 +68,16 @@ def _measure(
 
 @compiled
 def _choose(
-    order: np.ndarray, pairs: np.ndarray, lengths: np.ndarray, walls: np.ndarray
+    order: np.ndarray, pairs: np.ndarray, prices: np.ndarray, walls: np.ndarray
 ) -> np.ndarray:
-    """The shortest path of each pair; of those along a wall, if there are any."""
+    """The cheapest path of each pair; of those along a wall, if there are any."""
     chosen, count = np.empty_like(order), 0
     for k in order:
         best = chosen[count - 1] if count else -1
         if best < 0 or pairs[k] != pairs[best]:
             chosen[count] = k
             count += 1
-        elif walls[k] > walls[best] or (walls[k] == walls[best] and lengths[k] < lengths[best]):
+        elif walls[k] > walls[best] or (walls[k] == walls[best] and prices[k] < prices[best]):
             chosen[count - 1] = k
     return chosen[:count]
 
@@ -88,7 +90,12 @@ def _signed(rows: Partition, columns: Partition, paths: np.ndarray) -> Matrix:
 
 
 def create_paths(
-    graph: Graph, clusters: Clusters, walls: np.ndarray, places: np.ndarray, lots: np.ndarray, exact: bool
+    graph: Graph,
+    clusters: Clusters,
+    walls: np.ndarray,
+    places: np.ndarray,
+    lots: np.ndarray,
+    exact: bool,
 ) -> Paths:
     """Given the fixed edges, and each owned vertex's lot and root's position. Collective."""
     extend, coarse, ends = graph.halo.extend, clusters.partition, graph.ends
@@ -98,7 +105,7 @@ def create_paths(
         reach = extend(stems.local @ stems.halo.extend(graph.bulges))
         areas += reach[ends[:, 0]] + graph.bulges - reach[ends[:, 1]]
 
-    lengths = np.linalg.norm(areas, axis=1) + _DETOUR * lengths**2
+    prices = np.linalg.norm(areas, axis=1) + _DETOUR * lengths**2
 
     # A coarse edge leads from its lower root, whose rank owns it.
     roots = extend(clusters.roots)[ends]
@@ -108,11 +115,11 @@ def create_paths(
     signs = np.where(forward, 1, -1)
     paths = signs * np.column_stack([stems[:, 0], graph.edges.start + 1 + crossing, -stems[:, 1]])
     first, second = np.minimum(*roots.T), np.maximum(*roots.T)
-    first, second, lengths, walls, paths, bulges = coarse.deliver(
-        first, second, lengths[crossing], walls[crossing], paths, signs * areas[crossing]
+    first, second, prices, walls, paths, bulges = coarse.deliver(
+        first, second, prices[crossing], walls[crossing], paths, signs * areas[crossing]
     )
     pairs = (first - coarse.start) * coarse.total + second
-    chosen = _choose(np.argsort(pairs), pairs, lengths, walls)
+    chosen = _choose(np.argsort(pairs), pairs, prices, walls)
 
     targets, ghosts = coarse.localise(second[chosen])
     halo, rows = Halo(coarse, ghosts), Partition(coarse.comm, len(chosen))

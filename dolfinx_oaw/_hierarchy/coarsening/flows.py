@@ -2,7 +2,8 @@
 
 The flow of the fine edge (a, b) has the divergence q_b − q_a, so P G = G Q. That leaves its cycles
 free. They start from the Whitney form q_aI q_bJ − q_aJ q_bI, and are corrected so that a constant
-curl is reproduced. A bridge has no cycles, so the flows along a path add up to its edge: R P = I.
+curl is reproduced. If the paths are exact, a bridge gets no cycles, so that the flows along a path
+add up to its edge: R P = I.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,11 @@ from dolfinx_oaw._linalg.matrix import ROUND_OFF, Matrix, allocate, finish
 
 # The most coarse vertices in a flow: each end's root and its row of Q.
 _MOST = 2 * (WIDTH + 1)
-_TUNING = (0.02, 1e-3, 0.0, 0.01, 0.05, 0.02)
+# A cycle's weight in the correction is this, plus the overlap of its members' weights in Q.
+_WEIGHT = 0.02
+# In units of a coarse edge's square: the error in area that is traded against a large correction,
+# that which needs more cycles, and the least area by which a cycle helps.
+_SLACK, _WRONG, _USEFUL = 0.016, 0.01, 0.05
 
 # For each local coarse vertex: its global number, its position, and the range of its local edges.
 _Vertices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -99,7 +104,7 @@ def _connect(
 
 @streaming
 def _correct(work: _Work, count: int, area: np.ndarray, slack: float) -> float:
-    """Find the least weighted change of the cycles that encloses an area. Returns the square missed.
+    """Find the least change of the cycles that encloses an area, and by how much it misses.
 
     Each cycle's change is its weight times the product of its area with the last column of M.
     """
@@ -113,7 +118,7 @@ def _correct(work: _Work, count: int, area: np.ndarray, slack: float) -> float:
             for m in range(3):
                 M[k, m] += cycles[c, 3] * cycles[c, k] * cycles[c, m]
     solve_small(M, 3)
-    return slack**2 * (M[0, 3] ** 2 + M[1, 3] ** 2 + M[2, 3] ** 2)
+    return slack * np.sqrt(M[0, 3] ** 2 + M[1, 3] ** 2 + M[2, 3] ** 2)
 
 
 @inlined
@@ -135,6 +140,53 @@ def _circulate(work: _Work, i: int, j: int, amount: float) -> None:
 
 
 @streaming
+def _add_cycles(
+    work: _Work,
+    n: int,
+    count: int,
+    spares: tuple[np.ndarray, np.ndarray],
+    other: int,
+    vertices: _Vertices,
+    edges: _Edges,
+    on_wall: bool,
+) -> int:
+    """Add cycles that enclose the area in the last row of M. Returns the number of members."""
+    q, flow, cycles = work.q, work.flow, work.cycles
+    # The two faces of a slit have vertices in the same place.
+    scale = abs(work.M[3, 0]) + abs(work.M[3, 1]) + abs(work.M[3, 2]) + 1e-100
+    for k in range(3):
+        for i in range(1, n):
+            scale += work.offsets[i, k] ** 2 / (n - 1)
+    for c in range(count):
+        i, j = work.pairs[c, 0], work.pairs[c, 1]
+        overlap = (q[0, i] + q[1, i]) * (q[0, j] + q[1, j]) / 4
+        cycles[c, 3] = overlap + _WEIGHT
+        cycles[c, 4] = q[0, i] * q[1, j] - q[0, j] * q[1, i] - flow[i, j]
+    # Too few cycles may leave the curl wrong, so more are sought among the spare vertices.
+    for attempt in range(4):
+        missed = _correct(work, count, work.M[3], (_SLACK * scale) ** 2)
+        if missed <= _WRONG * scale or attempt == 3:
+            break
+        if attempt == 0:
+            old = n
+            for side in range(2):
+                for slot in range(WIDTH):
+                    n += _enlist(work, n, spares[side][slot], side * other) == n
+            count = _connect(work, old, n, count, vertices, edges, on_wall)
+        best, most = -1, _USEFUL * missed / (_SLACK**2 * scale)
+        for c in range(count):
+            if cycles[c, 3] == 0 and abs(_slope(work, c)) > most:
+                best, most = c, abs(_slope(work, c))
+        if best < 0:
+            break
+        cycles[best, 3] = _WEIGHT
+    for c in range(count):
+        amount = cycles[c, 4] + cycles[c, 3] * _slope(work, c)
+        _circulate(work, work.pairs[c, 0], work.pairs[c, 1], amount)
+    return n
+
+
+@streaming
 def _fill(
     fine: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     rows: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -142,17 +194,16 @@ def _fill(
     edges: _Edges,
     work: _Work,
     out: CSR,
-    tuning: tuple
 ) -> bool:
     """False if ``out`` is too short."""
     (ends, walls, is_bridge, areas), (roots, supports, weights) = fine, rows
-    q, flow, cycles = work.q, work.flow, work.cycles
+    q, flow = work.q, work.flow
     size, out[0][0] = 0, 0
     for e in range(len(ends)):
         if size + _MOST**2 > len(out[1]):
             return False
         # The tree has the two roots, and around each the rest of its end's row of Q.
-        q[:], flow[:], work.members[0] = 0, 0, roots[ends[e, 0]]
+        work.members[0] = roots[ends[e, 0]]
         other = _enlist(work, 1, roots[ends[e, 1]], 0)
         n, flow[0, 1] = 1 + other, other
         for side in range(2):
@@ -166,44 +217,17 @@ def _fill(
         count = _connect(work, 1, n, 0, vertices, edges, walls[e])
 
         if n > 1 and not is_bridge[e]:
-            scale = 0.0
             for k in range(3):
                 work.M[3, k] = areas[e, k] - other * work.sweeps[1, k]
-                for i in range(1, n):
-                    scale += work.offsets[i, k] ** 2 / (n - 1)
-            for c in range(count):
-                i, j = work.pairs[c, 0], work.pairs[c, 1]
-                overlap = (q[0, i] + q[1, i]) * (q[0, j] + q[1, j]) / 4
-                cycles[c, 3] = (overlap + tuning[0]) * (overlap >= tuning[2])
-                cycles[c, 4] = (q[0, i] * q[1, j] - q[0, j] * q[1, i]) * (overlap >= tuning[2]) - flow[i, j]
-            # Too few cycles may leave the curl wrong, so more are sought among the spare vertices.
-            for attempt in range(4):
-                missed = _correct(work, count, work.M[3], tuning[1] * scale**2 / 4)
-                if missed <= (tuning[3] * scale) ** 2 or attempt == 3:
-                    break
-                if attempt == 0:
-                    old = n
-                    for side in range(2):
-                        for slot in range(WIDTH):
-                            n += _enlist(work, n, supports[ends[e, side], slot], side * other) == n
-                    count = _connect(work, old, n, count, vertices, edges, walls[e])
-                best, most = -1, tuning[4] * scale * np.sqrt(missed) / (tuning[1] * scale**2 / 4)
-                for c in range(count):
-                    if cycles[c, 3] == 0 and abs(_slope(work, c)) > most:
-                        best, most = c, abs(_slope(work, c))
-                if best < 0:
-                    break
-                cycles[best, 3] = tuning[5]
-            for c in range(count):
-                amount = cycles[c, 4] + cycles[c, 3] * _slope(work, c)
-                _circulate(work, work.pairs[c, 0], work.pairs[c, 1], amount)
+            spares = (supports[ends[e, 0]], supports[ends[e, 1]])
+            n = _add_cycles(work, n, count, spares, other, vertices, edges, walls[e])
 
         for i in range(n):
             for j in range(n):
                 if i != j and work.found[i, j] >= 0 and abs(flow[i, j] - flow[j, i]) > ROUND_OFF:
                     out[1][size], out[2][size] = work.found[i, j], flow[i, j] - flow[j, i]
                     size += 1
-        out[0][e + 1] = size
+        out[0][e + 1], q[:, :n], flow[:n, :n] = size, 0, 0
     return True
 
 
@@ -227,7 +251,11 @@ def create_flows(
     coarse, extend = paths.graph, graph.halo.extend
     needed = extend(np.column_stack([clusters.roots, supports]))
     needed, ghosts = coarse.vertices.localise(needed.ravel())
-    needed, halo, owned = needed.reshape(-1, WIDTH + 1), Halo(coarse.vertices, ghosts), coarse.vertices.size
+    needed, halo, owned = (
+        needed.reshape(-1, WIDTH + 1),
+        Halo(coarse.vertices, ghosts),
+        coarse.vertices.size,
+    )
 
     # The edges of a coarse vertex are consecutive; those of the ghosts are fetched.
     counts = np.bincount(coarse.ends[:, 0], minlength=owned)
@@ -238,6 +266,7 @@ def create_flows(
     fetched = np.repeat((firsts - starts)[owned:], counts[owned:])
     columns = Halo(coarse.edges, fetched + coarse.edges.size + np.arange(len(fetched)))
     targets = coarse.halo.global_indices()[coarse.ends[:, 1]]
+    assert coarse.bulges is not None
     edges = tuple(columns.extend(each) for each in (targets, coarse.bulges, paths.walls))
 
     is_bridge = paths.bridges.touched_by(np.ones(coarse.edges.size, bool))
@@ -249,6 +278,6 @@ def create_flows(
         _allocate_work(),
     )
     capacity = 12 * len(walls) + _MOST**2
-    while not _fill(*arguments, out := allocate(len(walls), capacity, float), _TUNING):
+    while not _fill(*arguments, out := allocate(len(walls), capacity, float)):
         capacity *= 2
     return Matrix(finish(out, len(edges[0])), graph.edges, columns)

@@ -9,6 +9,9 @@ from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.kernels import compiled
 from dolfinx_oaw._linalg.matrix import Matrix
 
+# The bit of ``Traits.marks`` for the boundary, and the first for a Dirichlet condition.
+OUTER, FIXED = 1, 2
+
 
 @compiled
 def _spread_largest(ends: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -59,7 +62,9 @@ class Graph:
         """G, from values at the vertices to their differences along the edges."""
         pointers = np.arange(0, self.ends.size + 1, 2, dtype=np.int32)
         entries = (np.tile([-1.0, 1.0], len(self.ends)), self.ends.flatten(), pointers)
-        return Matrix(csr_array(entries, shape=(len(self.ends), len(self.x))), self.edges, self.halo)
+        return Matrix(
+            csr_array(entries, shape=(len(self.ends), len(self.x))), self.edges, self.halo
+        )
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,7 @@ class Traits:
     lot: np.ndarray
     """A number in [0, 1) that looks random but follows from the position. It breaks all ties."""
     marks: np.ndarray
-    """Bits: for lying on the boundary, and for each kind of Dirichlet condition."""
+    """Bits: for lying on the boundary, and for each component that is fixed."""
     high: np.ndarray
     """The logarithm of each coefficient of the operator: of the larger, where two media meet."""
     low: np.ndarray

@@ -7,10 +7,10 @@ import numpy as np
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from dolfinx_oaw._hierarchy.coarsening.graph import Graph, Traits
+from dolfinx_oaw._hierarchy.coarsening.graph import FIXED, Graph, Traits
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._linalg.subspaces import Blocks, Subspaces
+from dolfinx_oaw._linalg.subspaces import Blocks, Region, Subspaces
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,12 @@ class GraphLevel:
         """Whether the same graph, read for another matrix, can keep its coarsening. Collective."""
         return self.graph.vertices.count(self.traits.differs(other.traits, self.extent)) == 0
 
+    def count_free(self) -> int:
+        """About the number of free dofs. Collective."""
+        if self.walls is None:
+            return self.graph.vertices.count(self.traits.marks < FIXED) * self.block_size
+        return self.partition.count(~self.walls)
+
     @cached_property
     def partition(self) -> Partition:
         """The layout of all dofs. Collective."""
@@ -46,7 +52,11 @@ class GraphLevel:
     def space(self) -> fem.FunctionSpace:
         """A space for the coefficients, on a point at each vertex or edge. Collective."""
         graph = self.graph
-        x = graph.x[: graph.vertices.size] if self.walls is None else graph.x[graph.ends].mean(axis=1)
+        x = (
+            graph.x[: graph.vertices.size]
+            if self.walls is None
+            else graph.x[graph.ends].mean(axis=1)
+        )
         shape = None if self.block_size == 1 else (self.block_size,)
         return fem.functionspace(mesh.create_point_mesh(graph.edges.comm, x), ("DG", 0, shape))
 
@@ -54,7 +64,8 @@ class GraphLevel:
 class GraphSmoothing:
     """The ``Grid`` of a coarsened level, given the mask of its free dofs. Collective."""
 
-    degree, region, flat_share = 1, None, 0.0
+    degree, sweeps, flat_share = 1, 2, 0.0
+    region: Region | None = None
 
     def __init__(self, level: GraphLevel, free: np.ndarray) -> None:
         self._level, self._free = level, free

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array, triu
 
 from dolfinx_oaw._hierarchy import elements, transfers
-from dolfinx_oaw._hierarchy.coarsening.graph import Graph, Traits
+from dolfinx_oaw._hierarchy.coarsening.graph import FIXED, OUTER, Graph, Traits
 from dolfinx_oaw._hierarchy.coarsening.level import GraphLevel
 from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.level import Level
@@ -19,10 +19,11 @@ from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.kernels import compiled
 from dolfinx_oaw._linalg.matrix import Matrix, main_phase
 
-_OUTER = 1
-_REACH = [0.55, 20.0, 1.5]
+# For edges of length h, (k h)² k L is kept below the first, and k h within the others.
+_PHASE_ERROR, _REACH = 20.0, (0.55, 1.5)
 # A mass term below this share of the stiffness is round-off.
 _NO_MASS = 1e-13
+# In place of the logarithm of a coefficient that the matrix does not give.
 _UNKNOWN = -1e4
 
 
@@ -90,7 +91,9 @@ class Reading:
         self._block_size, self._dimension = dofs.block_size, level.dimension
         nodes = dofs if potential is None else Dofs(comm, mesh, potential)
         size, cells = nodes.block_size, nodes.cells
-        halo = Halo(Partition(comm, nodes.partition.size // size), nodes.halo.ghosts[::size] // size)
+        halo = Halo(
+            Partition(comm, nodes.partition.size // size), nodes.halo.ghosts[::size] // size
+        )
         x = np.zeros((nodes.num_blocks, 3))
         x[cells] = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(cells), : cells.shape[1]]]
         self._units = np.array([halo.total(each) for each in _unit_operators(x, cells).T])
@@ -124,19 +127,33 @@ class Reading:
             least[:] = -graph.largest_around(np.where(own > _UNKNOWN, -own, _UNKNOWN))
         # ∫ ∇φ is zero unless φ reaches the boundary, which includes both faces of a slit.
         outer = np.linalg.norm(self._units[4:], axis=0) > 1e-6 * self._units[3]
-        marks = (_OUTER * outer | fixed << 1).astype(np.int32)
+        marks = (OUTER * outer | FIXED * fixed).astype(np.int32)
         wavenumber = graph.largest_around(wavenumber)
-        traits = Traits(self._lots, marks, high.T.copy(), np.minimum(low, high).T.copy(), wavenumber)
-        return GraphLevel(graph, traits, None if D is None else ~free, self._block_size, self._dimension, self._extent, self._reach(wavenumber))
+        traits = Traits(
+            self._lots, marks, high.T.copy(), np.minimum(low, high).T.copy(), wavenumber
+        )
+        return GraphLevel(
+            graph,
+            traits,
+            None if D is None else ~free,
+            self._block_size,
+            self._dimension,
+            self._extent,
+            self._reach(wavenumber),
+        )
 
     def _reach(self, wavenumber: np.ndarray) -> float:
         """A level's error in phase, about (k h)² k L across the mesh, must stay small."""
         volumes = self._units[0]
-        total, volume = self._graph.edges.comm.allreduce(np.array([wavenumber @ volumes, volumes.sum()]))
+        total, volume = self._graph.edges.comm.allreduce(
+            np.array([wavenumber @ volumes, volumes.sum()])
+        )
         phase = max(total / volume * self._extent, 1.0)
-        return float(np.clip(np.sqrt(_REACH[1] / phase), _REACH[0], _REACH[2]))
+        return float(np.clip(np.sqrt(_PHASE_ERROR / phase), *_REACH))
 
-    def _read_edges(self, A: Matrix, free: np.ndarray, D: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _read_edges(
+        self, A: Matrix, free: np.ndarray, D: Matrix
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Dirichlet bits, the coefficients of curl and mass, and k²."""
         graph, diagonal = self._graph, np.zeros(len(free))
         fixed = graph.sum_around(~free) > 0
@@ -156,7 +173,9 @@ class Reading:
         diagonal[free] = np.abs(A.local.diagonal())
         mass[free] = A.apply(np.ones(A.rows.size, mass.dtype))
         mass[np.abs(mass) < _NO_MASS * diagonal] = 0
-        fixed = ~free.reshape(shape) @ (1 << np.arange(self._block_size) % 30)
+        fixed = np.bitwise_or.reduce(
+            ~free.reshape(shape) << np.arange(self._block_size) % 30, axis=1
+        )
         alpha = diagonal.reshape(shape).mean(axis=1) / self._units[1]
         beta = mass.reshape(shape).mean(axis=1) / self._units[0]
         # Beside a fixed vertex, a row's sum is no mass term.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_oaw._base.mpi import on_any_rank
-from dolfinx_oaw._hierarchy.coarsening.graph import Graph, Traits
+from dolfinx_oaw._hierarchy.coarsening.graph import FIXED, Graph, Traits
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.kernels import CSR, compiled, inlined
 from dolfinx_oaw._linalg.matrix import Matrix
@@ -13,9 +13,10 @@ from dolfinx_oaw._linalg.matrix import Matrix
 _OPEN, _COARSE, _FINE = 0, 1, 2
 # Media meet where a coefficient jumps by this factor.
 _JUMP = np.log(6.1)
-# An edge is long beside the shortest at its vertex. Merging only along the others rounds flat cells.
+# An edge is long beside the shortest at its vertex. Merging along the others rounds flat cells.
 _LONG = 3.1
-_SIDED = (0.27, 0.55)
+# The sidedness from which a vertex of a wall or an interface lies on a ridge, and at a corner.
+_SHARP = (0.27, 0.55)
 
 
 @inlined
@@ -25,7 +26,7 @@ def _distance(x: np.ndarray, a: int, b: int) -> float:
 
 @compiled
 def _may_lean(
-    ends: np.ndarray, needs: np.ndarray, marks: np.ndarray, high: np.ndarray, low: np.ndarray, jump: float
+    ends: np.ndarray, needs: np.ndarray, marks: np.ndarray, high: np.ndarray, low: np.ndarray
 ) -> np.ndarray:
     """For each edge and each of its ends, whether the other end touches all that this one does.
 
@@ -37,31 +38,37 @@ def _may_lean(
             a, b = ends[e, side], ends[e, 1 - side]
             fits = marks[a] & (needs[e] | ~marks[b]) == 0
             for k in range(high.shape[1]):
-                if high[a, k] - low[a, k] > jump:
+                if high[a, k] - low[a, k] > _JUMP:
                     fits &= low[b, k] <= (high[a, k] + low[a, k]) / 2 <= high[b, k]
             allowed[e, side] = fits
     return allowed
 
 
 @compiled
-def _survey(leans: CSR, x: np.ndarray, long: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which entries are short edges; and how far to one side each vertex's neighbours lie."""
+def _sidedness(leans: CSR, x: np.ndarray) -> np.ndarray:
+    """The length of the mean direction from each vertex to its neighbours."""
     pointers, columns, _ = leans
-    short, sidedness = np.empty(len(columns), np.bool_), np.zeros(len(pointers) - 1)
-    for a in range(len(sidedness)):
-        least, sx, sy, sz = np.inf, 0.0, 0.0, 0.0
+    means = np.zeros((len(pointers) - 1, 3))
+    for a in range(len(means)):
         for k in range(pointers[a], pointers[a + 1]):
-            b = columns[k]
-            length = _distance(x, a, b)
-            least = min(least, length)
-            sx += (x[b, 0] - x[a, 0]) / length
-            sy += (x[b, 1] - x[a, 1]) / length
-            sz += (x[b, 2] - x[a, 2]) / length
+            scale = 1 / (_distance(x, a, columns[k]) + 1e-300) / (pointers[a + 1] - pointers[a])
+            for i in range(3):
+                means[a, i] += scale * (x[columns[k], i] - x[a, i])
+    return np.sqrt((means**2).sum(axis=1))
+
+
+@compiled
+def _short(leans: CSR, x: np.ndarray) -> np.ndarray:
+    """The mask of the entries that are not long."""
+    pointers, columns, _ = leans
+    short = np.empty(len(columns), np.bool_)
+    for a in range(len(pointers) - 1):
+        least = np.inf
         for k in range(pointers[a], pointers[a + 1]):
-            short[k] = _distance(x, a, columns[k]) <= long * least
-        if pointers[a + 1] > pointers[a]:
-            sidedness[a] = np.sqrt(sx**2 + sy**2 + sz**2) / (pointers[a + 1] - pointers[a])
-    return short, sidedness
+            least = min(least, _distance(x, a, columns[k]))
+        for k in range(pointers[a], pointers[a + 1]):
+            short[k] = _distance(x, a, columns[k]) <= _LONG * least
+    return short
 
 
 @compiled
@@ -114,6 +121,27 @@ class Clusters:
     """A row for each vertex, with the neighbours that may stand in for it."""
 
 
+def _create_leans(
+    graph: Graph, traits: Traits, walls: np.ndarray | None
+) -> tuple[Matrix, np.ndarray]:
+    """``Clusters.leans``, and the rank of each vertex. None leans on one of a lower rank."""
+    needs = np.zeros(len(graph.ends), np.int32) if walls is None else np.int32(FIXED) * ~walls
+    shared = (graph.halo.extend(each) for each in (traits.marks, traits.high, traits.low))
+    allowed = _may_lean(graph.ends, needs, *shared)
+    ends, rows = graph.halo.global_indices()[graph.ends], graph.vertices
+    inwards = np.outer(graph.edges.numbers() + 1, [-1, 1])
+    leans = Matrix.from_entries(rows, rows, ends[allowed], ends[:, ::-1][allowed], inwards[allowed])
+
+    # Walls and interfaces rank high, and their ridges and corners higher, so they keep their shape.
+    features = np.bitwise_count(traits.marks) + (traits.high - traits.low > _JUMP).sum(axis=1)
+    sidedness = _sidedness(leans.csr, leans.halo.extend(graph.x[: rows.size]))
+    ranks = 3 * features + np.searchsorted(_SHARP, sidedness) * (features > 0)
+    local = leans.local
+    local.data *= np.repeat(ranks, np.diff(local.indptr)) <= leans.halo.extend(ranks)[local.indices]
+    local.eliminate_zeros()
+    return Matrix(local, rows, leans.halo), ranks
+
+
 def create_clusters(
     graph: Graph, traits: Traits, walls: np.ndarray | None, kept: np.ndarray
 ) -> Clusters:
@@ -125,29 +153,12 @@ def create_clusters(
         walls: For N1curl, the mask of the fixed edges, along which alone fixed vertices merge.
         kept: A mask of vertices that must be roots.
     """
-    needs = np.zeros(len(graph.ends), np.int32) if walls is None else np.int32(2) * ~walls
-    shared = (graph.halo.extend(each) for each in (traits.marks, traits.high, traits.low))
-    allowed = _may_lean(graph.ends, needs, *shared, _JUMP)
-    ends = graph.halo.global_indices()[graph.ends]
-    inwards = np.outer(graph.edges.numbers() + 1, [-1, 1])
-    rows = graph.vertices
-    leans = Matrix.from_entries(rows, rows, ends[allowed], ends[:, ::-1][allowed], inwards[allowed])
-
-    halo, x = leans.halo, leans.halo.extend(graph.x[: rows.size])
-    short, sidedness = _survey(leans.csr, x, _LONG)
-    # Walls and interfaces go first, and their corners before them, so that they keep their shape.
-    features = np.bitwise_count(traits.marks) + (traits.high - traits.low > _JUMP).sum(axis=1)
-    corner = np.searchsorted(_SIDED, sidedness) * (features > 0)
-    sharp = halo.extend(corner + 3 * features)
-    local = leans.local
-    keep = np.repeat(sharp[: rows.size], np.diff(local.indptr)) <= sharp[local.indices]
-    local.data[~keep] = 0
-    local.eliminate_zeros()
-    leans = Matrix(local, rows, halo)
-    short = _survey(leans.csr, x, _LONG)[0]
-    turns = np.where(kept, -1e3, traits.lot - 10.0 * features - corner)
+    leans, ranks = _create_leans(graph, traits, walls)
+    rows, halo = graph.vertices, leans.halo
+    x = halo.extend(graph.x[: rows.size])
+    turns = np.where(kept, -np.inf, traits.lot - ranks)
     order, states = np.argsort(turns), np.where(kept, _COARSE, _OPEN).astype(np.int8)
-    turns = halo.extend(turns)
+    short, turns = _short(leans.csr, x), halo.extend(turns)
     while on_any_rank(rows.comm, (states == _OPEN).any()):
         states = halo.extend(states)
         _decide(leans.csr, short, order, turns, states)

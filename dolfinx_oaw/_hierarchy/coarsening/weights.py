@@ -5,13 +5,12 @@ import numpy as np
 from dolfinx_oaw._hierarchy.coarsening.vertices import Clusters
 from dolfinx_oaw._linalg.kernels import CSR, compiled, streaming
 
-# The most coarse vertices that a row of Q holds.
-_CORNERS = 4
-WIDTH = 7
+# The most coarse vertices with a weight in a row of Q; and those with the spare ones near it.
+_CORNERS, WIDTH = 4, 7
 # The price of missing the vertex's position, against that of using distant vertices.
 _EXACTNESS = 100.0
 # A smaller weight is not worth the entries that it adds to the coarse matrix.
-_LEAST = 0.07
+_LEAST = 0.03
 
 
 @streaming
@@ -28,12 +27,17 @@ def solve_small(M: np.ndarray, n: int) -> None:
 
 
 @streaming
-def _relax(points: np.ndarray, used: np.ndarray, n: int, q: np.ndarray, M: np.ndarray) -> int:
-    """The best weights on the first n used points, of which those that reach 0 leave."""
+def _relax(
+    points: np.ndarray, used: np.ndarray, n: int, q: np.ndarray, M: np.ndarray, price: float
+) -> int:
+    """The best weights on the first n used points, of which those that reach 0 leave.
+
+    ``price`` scales their costs. Returns how many are left.
+    """
     while n > 1:
         last = used[n - 1]
         for i in range(n - 1):
-            M[i, n - 1] = points[last, 3] - points[used[i], 3]
+            M[i, n - 1] = price * (points[last, 3] - points[used[i], 3])
             for j in range(n - 1):
                 M[i, j] = 1e-7 * (i == j)
             for k in range(3):
@@ -60,7 +64,7 @@ def _relax(points: np.ndarray, used: np.ndarray, n: int, q: np.ndarray, M: np.nd
 
 
 @streaming
-def _minimise(points: np.ndarray, used: np.ndarray, q: np.ndarray, M: np.ndarray, least: float) -> int:
+def _minimise(points: np.ndarray, used: np.ndarray, q: np.ndarray, M: np.ndarray) -> int:
     """Convex weights that minimise ½ |Σ q x|² + Σ q c, for rows (x, c), by an active set."""
     n, used[0], q[0] = 1, 0, 1.0
     for _ in range(20):
@@ -77,33 +81,36 @@ def _minimise(points: np.ndarray, used: np.ndarray, q: np.ndarray, M: np.ndarray
         if entering < 0 or n > _CORNERS:
             break
         used[n], q[n] = entering, 0.0
-        n = _relax(points, used, n + 1, q, M)
+        n = _relax(points, used, n + 1, q, M, 1.0)
+    # The costs have chosen the points, and must not bias their weights.
+    n = _relax(points, used, n, q, M, 1.0 * (n > _CORNERS))
     while True:
         lightest = 0
         for i in range(n):
             lightest = i if q[i] < q[lightest] else lightest
-        if n <= _CORNERS and q[lightest] >= least:
+        if n <= _CORNERS and q[lightest] >= _LEAST:
             return n
         n -= 1
         rest = 1 - q[lightest]
         used[lightest], q[lightest] = used[n], q[n]
         for i in range(n):
             q[i] /= rest
-        n = _relax(points, used, n, q, M)
+        n = _relax(points, used, n, q, M, 0.0)
 
 
 @compiled
 def _weigh(
-    leans: CSR, x: np.ndarray, roots: np.ndarray, places: np.ndarray, is_root: np.ndarray,
-    exactness: float, least: float
+    leans: CSR, x: np.ndarray, roots: np.ndarray, places: np.ndarray, is_root: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     pointers, columns, _ = leans
     supports, weights = np.empty((len(x), WIDTH), np.int64), np.zeros((len(x), WIDTH))
-    most = 1
-    for a in range(len(x)):
-        most = max(most, 1 + np.int64(pointers[a + 1] - pointers[a]))
+    most = 1 + int(np.max(np.append(np.diff(pointers), np.uint32(0))))
     points, candidates = np.empty((most, 4)), np.empty(most, np.int64)
-    used, q, M = np.empty(_CORNERS + 1, np.int64), np.empty(_CORNERS + 1), np.empty((_CORNERS + 1, _CORNERS + 1))
+    used, q, M = (
+        np.empty(_CORNERS + 1, np.int64),
+        np.empty(_CORNERS + 1),
+        np.empty((_CORNERS + 1, _CORNERS + 1)),
+    )
     for a in range(len(x)):
         supports[a, :], weights[a, 0] = roots[a], 1.0
         if is_root[a]:
@@ -115,7 +122,7 @@ def _weigh(
                 is_new &= roots[candidates[i]] != roots[columns[k]]
             candidates[count] = columns[k]
             count += is_new
-        scale = 0.0
+        scale = 1e-300
         for i in range(count):
             for k in range(3):
                 points[i, k] = places[candidates[i], k] - x[a, k]
@@ -124,10 +131,10 @@ def _weigh(
         for i in range(count):
             points[i, 3] *= (1 + 0.02 * places[candidates[i], 3]) / scale
             for k in range(3):
-                points[i, k] *= np.sqrt(2 * exactness / scale)
-        n = _minimise(points[:count], used, q, M, least)
+                points[i, k] *= np.sqrt(2 * _EXACTNESS / scale)
+        n = _minimise(points[:count], used, q, M)
         for slot in range(min(count, WIDTH)):
-            i = used[slot] if slot < n else np.argmin(points[:count, 3])
+            i = used[slot] if slot < n else int(np.argmin(points[:count, 3]))
             supports[a, slot], points[i, 3] = roots[candidates[i]], np.inf
             weights[a, slot] = q[slot] if slot < n else 0
     return supports, weights
@@ -136,7 +143,7 @@ def _weigh(
 def create_weights(
     clusters: Clusters, x: np.ndarray, places: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The columns and values in each row of Q, padded with its root and zeros. Collective.
+    """The columns and values in each row of Q, with spare vertices of weight 0. Collective.
 
     A vertex draws on the roots of the neighbours that it may lean on, so never on one behind a wall
     or across a slit, and each is joined to its own root by a coarse edge.
@@ -148,4 +155,4 @@ def create_weights(
     """
     halo = clusters.leans.halo
     roots, places = halo.extend(clusters.roots), halo.extend(places)
-    return _weigh(clusters.leans.csr, x, roots, places, clusters.is_root, _EXACTNESS, _LEAST)
+    return _weigh(clusters.leans.csr, x, roots, places, clusters.is_root)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_oaw._hierarchy.coarsening.level import GraphLevel
 from dolfinx_oaw._hierarchy.level import Level
+from dolfinx_oaw._linalg.least_squares import Implicit
 from dolfinx_oaw._linalg.matrix import Matrix
 
 
@@ -17,11 +18,13 @@ class Step(Protocol):
     def prolongation(self) -> Matrix:
         """P, the exact embedding, as a matrix that the caller may consume."""
 
-    def interpolation(self, for_data: bool) -> Matrix:
+    def interpolation(self, for_data: bool) -> Matrix | Implicit:
         """R, with R P = I: by moments, or for Dirichlet data as ``Function.interpolate`` does."""
 
-    def kernel(self, C: Matrix, of_interpolation: bool, free: list[np.ndarray]) -> Matrix:
-        """Sparse rows that span the kernel of C, which is R or Pᵀ on both levels' masked dofs."""
+    def kernel(
+        self, C: Matrix, of_interpolation: bool, free: list[np.ndarray]
+    ) -> Matrix | Implicit:
+        """Rows that span the kernel of C, which is R or Pᵀ on both levels' masked dofs."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """Coarser and coarser graphs beneath a space of degree 1."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,12 +11,11 @@ from dolfinx_oaw._hierarchy.coarsening.flows import create_flows
 from dolfinx_oaw._hierarchy.coarsening.level import GraphLevel
 from dolfinx_oaw._hierarchy.coarsening.vertices import Clusters, create_clusters
 from dolfinx_oaw._hierarchy.coarsening.weights import create_weights
-from dolfinx_oaw._hierarchy.steps.base import Chain
+from dolfinx_oaw._hierarchy.steps.base import Chain, Step
 from dolfinx_oaw._linalg.halo import Halo, Partition
-from dolfinx_oaw._linalg.matrix import Matrix, diagonal_entries, prune
+from dolfinx_oaw._linalg.least_squares import Implicit, left_inverse, orthogonal_to
+from dolfinx_oaw._linalg.matrix import Matrix, diagonal_entries, prune, with_unit_rows
 
-# By default, a level with fewer dofs than this is the coarsest.
-_FEW = 200
 # A level must have at most this share of the dofs above it.
 _WORTHWHILE = 0.7
 # Coarsening makes edges about this many times as long.
@@ -22,8 +23,20 @@ _GROWTH = 2.0
 
 
 @dataclass(frozen=True)
-class CoarsenedStep:
-    """Each coarse dof has a fine one of its own, its *pivot*, on which R is ±1."""
+class Wishes:
+    """What is asked of a coarsening."""
+
+    count: int | None = None
+    """So many levels, even beyond what resolves the wave. By default, as many as resolve it."""
+    few: int = 200
+    """By default, a level with no more free dofs than this is the last."""
+    exact: bool = False
+    """Whether N1curl needs a sparse R and W̃, at the price of rougher coarse fields."""
+
+
+@dataclass(frozen=True)
+class _ExactStep:
+    """R P = I, and each coarse dof has a fine one of its own, its *pivot*, on which R is ±1."""
 
     P: Matrix
     R: Matrix
@@ -37,12 +50,35 @@ class CoarsenedStep:
 
     def kernel(self, C: Matrix, of_interpolation: bool, free: list[np.ndarray]) -> Matrix:
         """The rows of I − Cᵀ Y off the pivots, for a sparse Y with Y Cᵀ = I."""
-        pivots = self.pivots.submatrix(*free)
-        Y = pivots if of_interpolation else self.R.submatrix(*free)
+        pivots = self.pivots.submatrix(free[0], free[1])
+        Y = pivots if of_interpolation else self.R.submatrix(free[0], free[1])
         image, everything = C.transposed() @ Y, np.ones(C.columns.size, bool)
-        W = image.with_values(-image.local.data).plus(diagonal_entries(image.rows, 1.0 * everything))
+        W = image.with_values(-image.local.data).plus(
+            diagonal_entries(image.rows, 1.0 * everything)
+        )
         W = W.submatrix(~pivots.touched_by(np.ones(C.rows.size, bool)), everything)
-        return Matrix(prune(W.local), W.rows, W.halo)
+        return Matrix(with_unit_rows(prune(W.local)), W.rows, W.halo)
+
+
+@dataclass(frozen=True)
+class _SmoothStep:
+    """Of N1curl with straight coarse edges, whose P has no sparse left inverse."""
+
+    P: Matrix
+    sums: Matrix
+    create_exact: Callable[[], _ExactStep]
+
+    def prolongation(self) -> Matrix:
+        return self.P.with_values(self.P.local.data.copy())
+
+    def interpolation(self, for_data: bool) -> Matrix | Implicit:
+        return self.sums if for_data else left_inverse(self.P)
+
+    def kernel(self, C: Matrix, of_interpolation: bool, free: list[np.ndarray]) -> Implicit:
+        """The exact step's P is near this one, so its kernel stays a basis when it is projected."""
+        exact = self.create_exact()
+        near = exact.kernel(exact.P.submatrix(free[1], free[0]).transposed(), False, free)
+        return orthogonal_to(C.transposed(), near)
 
 
 def _on_blocks(
@@ -50,9 +86,9 @@ def _on_blocks(
 ) -> Matrix:
     """The matrix with these weights in these blocks of columns, on each component alike."""
     i, k = np.nonzero(weights)
-    blocks = (rows.start // size + i, numbers[i, k])
-    dofs = ((size * each[:, None] + np.arange(size)).ravel() for each in blocks)
-    return Matrix.from_entries(rows, columns, *dofs, np.repeat(weights[i, k], size))
+    blocks, values = (rows.start // size + i, numbers[i, k]), np.repeat(weights[i, k], size)
+    i, j = ((size * each[:, None] + np.arange(size)).ravel() for each in blocks)
+    return Matrix.from_entries(rows, columns, i, j, values)
 
 
 def _unresolved(level: GraphLevel) -> np.ndarray:
@@ -65,7 +101,8 @@ def _unresolved(level: GraphLevel) -> np.ndarray:
     return _GROWTH * spacing * level.traits.wavenumber > level.reach
 
 
-def _descend(fine: GraphLevel, clusters: Clusters, exact: bool) -> tuple[GraphLevel, CoarsenedStep]:
+def _descend(fine: GraphLevel, clusters: Clusters, exact: bool) -> tuple[GraphLevel, _ExactStep]:
+    """The level of some clusters. The step is exact only if that is asked, or for Lagrange."""
     graph, traits, is_root = fine.graph, fine.traits, clusters.is_root
     x = graph.x[: graph.vertices.size]
     roots, ghosts = clusters.partition.localise(clusters.roots)
@@ -79,52 +116,54 @@ def _descend(fine: GraphLevel, clusters: Clusters, exact: bool) -> tuple[GraphLe
         paths = create_paths(graph, clusters, fine.walls, places[:, :3].copy(), traits.lot, exact)
         P = create_flows(graph, fine.walls, clusters, supports, weights, paths)
         coarse = replace(fine, graph=paths.graph, traits=inherited, walls=paths.walls)
-        return coarse, CoarsenedStep(P, paths.sums, paths.bridges)
+        return coarse, _ExactStep(P, paths.sums, paths.bridges)
     coarse = replace(fine, graph=join_clusters(graph, clusters), traits=inherited)
     P = _on_blocks(fine.partition, coarse.partition, supports, weights, fine.block_size)
     own = graph.vertices.numbers()[is_root, None]
     R = _on_blocks(coarse.partition, fine.partition, own, np.ones(own.shape), fine.block_size)
-    return coarse, CoarsenedStep(P, R, R)
+    return coarse, _ExactStep(P, R, R)
 
 
-def _count_free(level: GraphLevel) -> int:
-    if level.walls is None:
-        return level.graph.vertices.count(level.traits.marks < 2) * level.block_size
-    return level.partition.count(~level.walls)
+def _descend_exactly(fine: GraphLevel, kept: np.ndarray) -> _ExactStep:
+    return _descend(fine, create_clusters(fine.graph, fine.traits, fine.walls, kept), True)[1]
 
 
-def _coarsen(fine: GraphLevel, insist: bool, exact: bool) -> tuple[GraphLevel, CoarsenedStep] | None:
+def _attempts(fine: GraphLevel, insist: bool) -> Iterator[tuple[GraphLevel, np.ndarray]]:
+    """A level with less and less to respect, and the vertices that it must keep."""
+    kept = _unresolved(fine)
+    # Where the medium changes from cell to cell, no vertex has a neighbour like itself.
+    plain = replace(fine, traits=replace(fine.traits, low=fine.traits.high))
+    yield from ((level, kept) for level in (fine, plain))
+    if insist and fine.graph.vertices.count(kept):
+        for level in fine, plain:
+            yield replace(level, is_resolved=False), np.zeros_like(kept)
+
+
+def _coarsen(fine: GraphLevel, wishes: Wishes) -> tuple[GraphLevel, Step] | None:
     """The next level, unless it would be empty or hardly smaller."""
-    vertices, kept = fine.graph.vertices, _unresolved(fine)
-    most = _WORTHWHILE * vertices.total
-    attempts = [(fine, kept)]
-    if insist and vertices.count(kept):
-        attempts.append((replace(fine, is_resolved=False), np.zeros_like(kept)))
-    for level, kept in attempts:
-        # Where the medium changes from cell to cell, no vertex has a neighbour like itself.
-        for traits in level.traits, replace(level.traits, low=level.traits.high):
-            if vertices.count(kept) > most:
-                break
-            clusters = create_clusters(level.graph, traits, level.walls, kept)
-            if clusters.partition.total <= most:
-                coarse, step = _descend(replace(level, traits=traits), clusters, exact)
-                return (coarse, step) if _count_free(coarse) else None
+    vertices = fine.graph.vertices
+    for level, kept in _attempts(fine, insist=wishes.count is not None):
+        if vertices.count(kept) > _WORTHWHILE * vertices.total:
+            continue
+        clusters = create_clusters(level.graph, level.traits, level.walls, kept)
+        if clusters.partition.total > _WORTHWHILE * vertices.total:
+            continue
+        coarse, step = _descend(level, clusters, wishes.exact)
+        if not coarse.count_free():
+            return None
+        if wishes.exact or level.walls is None:
+            return coarse, step
+        return coarse, _SmoothStep(step.P, step.R, partial(_descend_exactly, level, kept))
     return None
 
 
-def by_coarsening(top: GraphLevel, count: int | None, exact: bool) -> Chain:
-    """The chain that ends in a level. Collective.
-
-    Args:
-        top: That level.
-        count: How many to add beneath it, if that is possible, even beyond what resolves the wave.
-            By default, as many as resolve it and are not tiny.
-        exact: Whether R P = I must hold for N1curl, as the schemes need. Without that the coarse
-            fields are smoother, and multigrid converges faster.
-    """
-    levels, steps = [top], []
-    while _count_free(levels[0]) > _FEW if count is None else len(steps) < count:
-        if (found := _coarsen(levels[0], count is not None, exact)) is None:
+def by_coarsening(top: GraphLevel, wishes: Wishes) -> Chain:
+    """The chain that ends in a level, as far down as is wished and possible. Collective."""
+    levels, steps = [top], list[Step]()
+    while (
+        levels[0].count_free() > wishes.few if wishes.count is None else len(steps) < wishes.count
+    ):
+        if (found := _coarsen(levels[0], wishes)) is None:
             break
         levels.insert(0, found[0])
         steps.insert(0, found[1])
