@@ -43,9 +43,10 @@ seeds = st.integers(0, 10**6)
 
 
 def random_mesh(dim, seed, **options):
-    """Regular or jittered, and graded or not."""
+    """Regular or jittered, graded or not, and flattened or not."""
     domain = shuffled_mesh(dim, SIZES[dim], seed, jitter=0.1 * (seed % 3), **options)
     domain.geometry.x[:] **= 1 + seed % 2
+    domain.geometry.x[:, 1] *= 0.1 if seed % 7 < 2 else 1
     return domain
 
 

@@ -6,7 +6,7 @@ import sys
 
 import hard_cases
 import pytest
-from helpers import COMM, fails, linear_problem, solve_by
+from helpers import COMM, PINNED, fails, linear_problem, solve_by
 from petsc4py import PETSc
 from problems import difference
 
@@ -100,8 +100,10 @@ def with_memory(monkeypatch, function, *arguments):
 
 
 def test_a_coarsest_level_that_does_not_fit(little_memory):
+    model = hard_cases.small_cells(8, 1, degree=1)
     with fails("needs about .* GB of memory", MemoryError):
-        hard_cases.small_cells(8, 1, degree=1).problem().solve()
+        model.problem(**PINNED).solve()
+    assert "beneath level 0" in str(model.problem().solve())
 
 
 def test_a_cap_on_mumps_is_a_matter_of_memory():

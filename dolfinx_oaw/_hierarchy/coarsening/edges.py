@@ -29,9 +29,10 @@ class Paths:
     sums: Matrix
     """R, which sums the fine dofs along each path."""
     bridges: Matrix
-    """The entries of R on the bridges, if the paths are exact."""
+    """The entries of R on the bridges."""
     areas: np.ndarray
     """For each fine edge, the area between the chord of its ends' roots and the path over it."""
+    is_exact: bool
 
 
 def join_clusters(graph: Graph, clusters: Clusters) -> Graph:
@@ -129,6 +130,7 @@ def create_paths(
         Graph(halo, x, rows, ends, bulges[chosen] * exact),
         walls[chosen],
         _signed(rows, graph.edges, paths[chosen]),
-        _signed(rows, graph.edges, paths[chosen, 1:2] * exact),
+        _signed(rows, graph.edges, paths[chosen, 1:2]),
         areas,
+        exact,
     )

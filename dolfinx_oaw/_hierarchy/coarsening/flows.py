@@ -22,6 +22,9 @@ from dolfinx_oaw._linalg.matrix import ROUND_OFF, Matrix, allocate, finish
 _MOST = 2 * (WIDTH + 1)
 # A cycle's weight in the correction is this, plus the overlap of its members' weights in Q.
 _WEIGHT = 0.02
+# A bridge of a straight edge gets this share s of its cycles. Then R P = I + s N, and P has full
+# rank unless −1/s is an eigenvalue of N. On stretched meshes −1 often is one.
+_BRIDGE = 0.9317
 # In units of a coarse edge's square: the error in area that is traded against a large correction,
 # that which needs more cycles, and the least area by which a cycle helps.
 _SLACK, _WRONG, _USEFUL = 0.016, 0.01, 0.05
@@ -149,8 +152,9 @@ def _add_cycles(
     vertices: _Vertices,
     edges: _Edges,
     on_wall: bool,
+    share: float,
 ) -> int:
-    """Add cycles that enclose the area in the last row of M. Returns the number of members."""
+    """Add a share of the cycles that enclose the area in M's last row. Returns the new n."""
     q, flow, cycles = work.q, work.flow, work.cycles
     # The two faces of a slit have vertices in the same place.
     scale = abs(work.M[3, 0]) + abs(work.M[3, 1]) + abs(work.M[3, 2]) + 1e-100
@@ -176,13 +180,13 @@ def _add_cycles(
         best, most = -1, _USEFUL * missed / (_SLACK**2 * scale)
         for c in range(count):
             if cycles[c, 3] == 0 and abs(_slope(work, c)) > most:
-                best, most = c, abs(_slope(work, c))
+                best, most = c, abs(_slope(work, c)) * (1 + 1e-6)
         if best < 0:
             break
         cycles[best, 3] = _WEIGHT
     for c in range(count):
         amount = cycles[c, 4] + cycles[c, 3] * _slope(work, c)
-        _circulate(work, work.pairs[c, 0], work.pairs[c, 1], amount)
+        _circulate(work, work.pairs[c, 0], work.pairs[c, 1], share * amount)
     return n
 
 
@@ -196,7 +200,7 @@ def _fill(
     out: CSR,
 ) -> bool:
     """False if ``out`` is too short."""
-    (ends, walls, is_bridge, areas), (roots, supports, weights) = fine, rows
+    (ends, walls, shares, areas), (roots, supports, weights) = fine, rows
     q, flow = work.q, work.flow
     size, out[0][0] = 0, 0
     for e in range(len(ends)):
@@ -216,11 +220,11 @@ def _fill(
                     flow[side * other, i] += (2 * side - 1) * weights[a, slot]
         count = _connect(work, 1, n, 0, vertices, edges, walls[e])
 
-        if n > 1 and not is_bridge[e]:
+        if n > 1 and shares[e] > 0:
             for k in range(3):
                 work.M[3, k] = areas[e, k] - other * work.sweeps[1, k]
             spares = (supports[ends[e, 0]], supports[ends[e, 1]])
-            n = _add_cycles(work, n, count, spares, other, vertices, edges, walls[e])
+            n = _add_cycles(work, n, count, spares, other, vertices, edges, walls[e], shares[e])
 
         for i in range(n):
             for j in range(n):
@@ -242,12 +246,13 @@ def _allocate_work() -> _Work:
 def create_flows(
     graph: Graph,
     walls: np.ndarray,
+    lots: np.ndarray,
     clusters: Clusters,
     supports: np.ndarray,
     weights: np.ndarray,
     paths: Paths,
 ) -> Matrix:
-    """P, given the fine graph, its fixed edges, and the rows of Q. Collective."""
+    """P, given the fine graph with its fixed edges and lots, and the rows of Q. Collective."""
     coarse, extend = paths.graph, graph.halo.extend
     needed = extend(np.column_stack([clusters.roots, supports]))
     needed, ghosts = coarse.vertices.localise(needed.ravel())
@@ -269,9 +274,13 @@ def create_flows(
     assert coarse.bulges is not None
     edges = tuple(columns.extend(each) for each in (targets, coarse.bulges, paths.walls))
 
+    share = 0.0 if paths.is_exact else _BRIDGE
     is_bridge = paths.bridges.touched_by(np.ones(coarse.edges.size, bool))
+    # An edge's direction depends on the partition, so each is taken from its earlier end.
+    signs = np.where(np.less(*extend(lots)[graph.ends.T]), 1.0, -1.0)
+    ends = np.where(signs[:, None] > 0, graph.ends, graph.ends[:, ::-1])
     arguments = (
-        (graph.ends, walls, is_bridge, paths.areas),
+        (ends, walls, np.where(is_bridge, share, 1.0), signs[:, None] * paths.areas),
         (needed[:, 0].copy(), needed[:, 1:].copy(), extend(weights)),
         (halo.global_indices(), halo.extend(coarse.x[:owned]), starts, stops),
         edges,
@@ -280,4 +289,6 @@ def create_flows(
     capacity = 12 * len(walls) + _MOST**2
     while not _fill(*arguments, out := allocate(len(walls), capacity, float)):
         capacity *= 2
-    return Matrix(finish(out, len(edges[0])), graph.edges, columns)
+    P = finish(out, len(edges[0]))
+    P.data *= np.repeat(signs, np.diff(P.indptr))
+    return Matrix(P, graph.edges, columns)

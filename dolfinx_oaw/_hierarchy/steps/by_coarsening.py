@@ -114,7 +114,7 @@ def _descend(fine: GraphLevel, clusters: Clusters, exact: bool) -> tuple[GraphLe
     inherited = replace(traits, lot=lots, wavenumber=wavenumber).of(is_root)
     if fine.walls is not None:
         paths = create_paths(graph, clusters, fine.walls, places[:, :3].copy(), traits.lot, exact)
-        P = create_flows(graph, fine.walls, clusters, supports, weights, paths)
+        P = create_flows(graph, fine.walls, traits.lot, clusters, supports, weights, paths)
         coarse = replace(fine, graph=paths.graph, traits=inherited, walls=paths.walls)
         return coarse, _ExactStep(P, paths.sums, paths.bridges)
     coarse = replace(fine, graph=join_clusters(graph, clusters), traits=inherited)
