@@ -266,8 +266,3 @@ def graded_strip(size=6e-4, levels=1, degree=2, finest=1.9e-5) -> problems.Model
     hierarchy = oaw.MeshHierarchy(geometries.generate(build, 3, COMM), levels)
     k0, sapphire = maxwell.wavenumber(15e9), {"sapphire": maxwell.lossy(9.4, 1e-4)}
     return _dipole_in(hierarchy, degree, k0, sapphire, (7e-4, 1e-3, -1e-4), "metal")
-
-
-def one_mesh(name: str, **arguments) -> problems.Model:
-    """One of the problems above, with the levels left to the solver."""
-    return replace(globals()[name](**arguments), hierarchy=None)

@@ -230,14 +230,52 @@ def large_hard() -> None:
     compare_hard(cases, with_peer=False)
 
 
+def compare_one_mesh(cases: list[tuple[str, dict]], contenders: list[str]) -> list[dict]:
+    """The first contender is the measure of the others. Returns its runs."""
+    rows, ours = [], []
+    for name, arguments in cases:
+        small = {"finest": 1e-4} if name == "graded_strip" else {"size": 0.12}
+        runs = [run_script("one_mesh.py", [each, name, arguments, small]) for each in contenders]
+        ours.append(runs[0])
+        label = " ".join([name, *(f"{key}={value}" for key, value in arguments.items())])
+        for contender, run in zip(contenders, runs, strict=True):
+            check_agreement(run, runs[0])
+            if run["residual"] > 2e-8:
+                raise RuntimeError(f"{contender} leaves a residual of {run['residual']:.1e}.")
+            ratio, memory = run["seconds"] / runs[0]["seconds"], round(run["megabytes"])
+            rows.append(
+                [label, run["dofs"], contender, run["seconds"], ratio, memory, run["iterations"]]
+            )
+    table(["Problem", "dofs", "Solver", "s", "Time / ours", "Peak MB", "Iterations"], rows)
+    return ours
+
+
 def one_mesh() -> None:
-    """Problems of degree 2 with no hierarchy"""
-    cases = [("insert", {"size": 0.3}), ("graded_strip", {"finest": 3e-4})]
-    compare_hard([("one_mesh", {"name": name}, small) for name, small in cases], with_peer=True)
+    """Maxwell problems with no hierarchy"""
+    cases = [("insert", {}), ("insert", {"size": 0.04, "degree": 1})]
+    cases += [("graded_strip", {}), ("iron_ball", {})]
+    compare_one_mesh(cases, ["galerkin", "use_multigrid", "cholesky"])
+
+
+def large_mesh() -> None:
+    """Growth from a tenth to 2 million dofs on one mesh"""
+    for degree, sizes in (1, (0.0385, 0.0175)), (2, (0.07, 0.031)):
+        cases = [("insert", {"size": size, "degree": degree}) for size in sizes]
+        runs = compare_one_mesh(cases, ["galerkin"])
+        growth = exponent(*([run[key] for run in runs] for key in ("dofs", "seconds")))
+        print(f"At degree {degree}, time grows as N^{growth:.2f}.\n")
+
+
+def gamg() -> None:
+    """Diffusion and elasticity on one mesh, beside PETSc's algebraic multigrid"""
+    cases = [("solid", {"size": 0.022}), ("solid", {"size": 0.04, "degree": 2})]
+    cases += [
+        ("solid", {"size": size, "degree": degree, "elastic": True})
+        for size, degree in ((0.035, 1), (0.07, 2))
+    ]
+    compare_one_mesh(cases, ["galerkin", "use_multigrid", "gamg"])
 
 
 if __name__ == "__main__":
-    main(
-        __doc__,
-        [bend, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard, one_mesh],
-    )
+    nested = [bend, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard]
+    main(__doc__, [*nested, one_mesh, large_mesh, gamg])

@@ -8,11 +8,12 @@ from mpi4py import MPI
 import dolfinx_oaw as oaw
 
 
-def create_parser(description: str, levels: int) -> argparse.ArgumentParser:
+def create_parser(description: str, levels: int | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--levels", type=int, default=levels, help=f"meshes (default {levels})")
+    meaning = "levels (default: chosen for you)" if levels is None else f"meshes (default {levels})"
+    parser.add_argument("--levels", type=int, default=levels, help=meaning)
     parser.add_argument("--output", type=Path, default=Path("results"), help="folder for results")
     return parser
 

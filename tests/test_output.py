@@ -6,6 +6,7 @@ import matplotlib.image
 import numpy as np
 import pytest
 import pyvista
+import ufl
 from dolfinx import fem
 from helpers import COMM, COMPLEX, norm, shuffled_mesh, wave
 
@@ -95,6 +96,13 @@ def test_every_kind_of_picture(folder, dim):
     plot.components(solution, folder / "a.png", part="real", component=1, normal=(1, 1, 0))
     plot.indicators(solution, folder / "b.png")
     plot.levels(hierarchy, folder / "c.png", normal="x", origin=(0, 0, 0))
+    V = solution.u.function_space
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = oaw.MultiscaleProblem(ufl.inner(u, v) * ufl.dx, ufl.conj(v[0]) * ufl.dx, num_levels=3)
+    plot.levels(problem, folder / "d.png")
+    plot.levels(problem.spaces, folder / "e.png", which=[0])
+    lines = matplotlib.image.imread(folder / "e.png")[..., :3].min(axis=2) < 0.6
+    assert 0.002 < lines[len(lines) // 5 :].mean() < 0.2
     for name in "abc":
         assert (
             matplotlib.image.imread(folder / f"{name}.png")[..., :3].min(axis=2) < 0.97

@@ -55,6 +55,7 @@ DIRECT = {"direct solve": 1e-7}
         ("l_bend --levels 3", DIRECT | {"error": 5e-3}, "l_bend_moment"),
         ("u_bend --levels 3", DIRECT | {"error": 2e-2, "mode matching": 0.1}, "u_bend"),
         ("mpsi --levels 2 --side 3", DIRECT, "mpsi"),
+        ("one_mesh --side 2.9 --size 0.025", DIRECT | {"from the sum": 0.5}, "one_mesh"),
         ("adaptive_bend --max-dofs 5000", {"error": 3e-3}, "adaptive_meshes"),
         ("three_schemes --levels 2", {"galerkin *": 0.2}, "three_schemes"),
         ("rough_diffusion --levels 4", {"coarse part": 0.1, "coarse FEM": 1}, "rough_diffusion"),

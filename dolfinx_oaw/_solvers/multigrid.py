@@ -18,6 +18,8 @@ from dolfinx_oaw._solvers.smoother import Smoother
 
 # The iterations of a solve on added levels, and the share of them that one more level causes.
 _SOLVES, _SLOWER = 12, 0.15
+# A PML makes a further level this many times as dear.
+_IN_LAYER = 4
 # Seconds that are not worth a level.
 _NEGLIGIBLE = 0.1
 # A user who allows fewer iterations than this may have none to spare for more levels.
@@ -93,6 +95,8 @@ class Multigrid:
             above = costs.plain_cycle(self.matrix(finest), grids.grid(finest).degree)
             budget = costs.descent(A, degree, is_built=j > grids.coarsest).total(_SOLVES)
             budget += _SLOWER * _SOLVES * above.use * (j < finest) + _NEGLIGIBLE
+        if j < grids.finest and direct.estimate.setup > _NEGLIGIBLE / 10 and self.has_layer:
+            budget *= _IN_LAYER
         # The estimate is for a slender domain, and needs no analysis.
         uses = 1 if j == grids.finest else _SOLVES
         if direct.estimate.total(uses) > budget:

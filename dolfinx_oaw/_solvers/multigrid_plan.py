@@ -143,7 +143,10 @@ class MultigridPlan(Plan):
         if not self._levels:
             return found
         cause = _causes(multigrid, multigrid.base, self._j)[0]
-        stronger = None if cause == "wave" else self._strengthen()
+        # Stronger smoothers need a mesh, and a coarsened level's stall says nothing of those above.
+        stronger = (
+            None if cause == "wave" or self._j < multigrid.grids.floor else self._strengthen()
+        )
         unsure, direct = [stronger], None
         # A direct solve on this level or below does nothing for a finer smoother that fails too.
         is_smoothers = cause == "layer" or (cause == "flat" and stronger is not None)
