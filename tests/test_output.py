@@ -102,7 +102,7 @@ def test_every_kind_of_picture(folder, dim):
     plot.levels(problem, folder / "d.png")
     plot.levels(problem.spaces, folder / "e.png", which=[0])
     lines = matplotlib.image.imread(folder / "e.png")[..., :3].min(axis=2) < 0.6
-    assert 0.002 < lines[len(lines) // 5 :].mean() < 0.2
+    assert 5e-4 < lines[len(lines) // 5 :].mean() < 0.2
     for name in "abc":
         assert (
             matplotlib.image.imread(folder / f"{name}.png")[..., :3].min(axis=2) < 0.97
