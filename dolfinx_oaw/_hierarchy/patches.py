@@ -31,17 +31,19 @@ def around(dofs: Dofs, centre: list[int]) -> np.ndarray:
     return dofs.unroll(dofs.cells[:, chosen])
 
 
-def small_blocks(
-    dofs: Dofs, weak: np.ndarray | None, hard: np.ndarray | None, single: bool
-) -> Blocks:
-    """What a smoother relaxes by default, given masks of flat and very flat cells. Collective.
+def single_dofs(dofs: Dofs, weak: np.ndarray | None, hard: np.ndarray | None, extra: int) -> Blocks:
+    """For point relaxation, given masks of flat and very flat cells. Collective."""
+    weak, hard = (None if cells is None else dofs.mask_of(cells) for cells in (weak, hard))
+    return Blocks(None, weak, hard, extra)
 
-    That can be single dofs. Otherwise it is one component of the dofs around each
-    vertex (Lagrange), edge (N1curl) or facet (Raviart-Thomas).
+
+def small_blocks(dofs: Dofs, hard: np.ndarray | None) -> Blocks:
+    """The default patches, given a mask of very flat cells. Collective.
+
+    Each is one component of the dofs around a vertex (Lagrange), edge (N1curl) or facet
+    (Raviart-Thomas).
     """
     hard = None if hard is None else dofs.mask_of(hard)
-    if single:
-        return Blocks(None, None if weak is None else dofs.mask_of(weak), hard)
     entities = list(elements.entities(dofs.element))
     members = (
         (dofs.unroll(dofs.cells[:, own].min(axis=1))[:, None], around(dofs, centre))

@@ -16,6 +16,8 @@ from dolfinx_oaw._linalg.subspaces import Blocks, Region, Subspaces
 
 # Cells flatter than the first slow a point smoother down, and than the second defeat small patches.
 _FLAT, _VERY_FLAT = 1 / 5, 1 / 10
+# For the dofs of flat cells: on a mesh as it is given, and where refinement has clumped them.
+_EXTRA_SWEEPS = (2, 6)
 
 
 class Smoothing:
@@ -48,15 +50,18 @@ class Smoothing:
         weak, hard = level.flat_cells(_FLAT), level.flat_cells(_VERY_FLAT)
         if hard is not None:
             hard = grown(level.mesh, hard, level.comm)
-        single = self.sweeps > 1
-        blocks = patches.small_blocks(self._dofs, weak, hard, single).within(self._active)
+
+        def blocks(dofs: Dofs, mask: np.ndarray) -> Blocks:
+            if self.sweeps == 1:
+                return patches.small_blocks(dofs, hard).within(mask)
+            extra = _EXTRA_SWEEPS[level.parent is not None]
+            return patches.single_dofs(dofs, weak, hard, extra).within(mask)
+
         found = self._free_potentials if self.region is None else self._potentials(self._active)
         if found is None:
-            return Subspaces(blocks)
+            return Subspaces(blocks(self._dofs, self._active))
         D, potentials, kept = found
-        return Subspaces(
-            blocks, D, patches.small_blocks(potentials, weak, hard, single).within(kept)
-        )
+        return Subspaces(blocks(self._dofs, self._active), D, blocks(potentials, kept))
 
     @property
     def derivative(self) -> Matrix | None:

@@ -17,15 +17,16 @@ class Blocks:
     """A row for each set; none means single dofs."""
     weak: np.ndarray | None = None
     """A mask of single dofs that need more sweeps than the rest, if any rank has some."""
-
     hard: np.ndarray | None = None
     """A mask of the dofs on which these sets cannot do the work, if any rank has some."""
+    extra: int = 0
+    """How many more sweeps the weak dofs need."""
 
     def within(self, dofs: np.ndarray) -> "Blocks":
         """The part inside a mask of the dofs, in its numbering."""
         weak, hard = (None if mask is None else mask[dofs] for mask in (self.weak, self.hard))
         if self.patches is None:
-            return Blocks(None, weak, hard)
+            return Blocks(None, weak, hard, self.extra)
         clipped = self.patches[:, np.flatnonzero(dofs)]
         return Blocks(clipped[np.flatnonzero(np.diff(clipped.indptr))], weak, hard)
 

@@ -16,8 +16,6 @@ from dolfinx_oaw._solvers import costs
 # a patch that this makes singular is shifted: elsewhere a shift could cancel a small mass term.
 _SINGULAR_PATCH, _PATCH_SHIFT = 1e9, 1e-6
 _OMEGA = 1.15
-# Point relaxation is slow in flat cells, so their dofs get this many sweeps more.
-_EXTRA_SWEEPS = 6
 
 
 @compiled
@@ -189,7 +187,7 @@ class GaussSeidel:
         A, patches, weak = self._A, self._blocks.patches, self._blocks.weak
         if patches is None:
             share = 0 if weak is None else A.rows.count(weak) / max(A.rows.total, 1)
-            return costs.product(A).used(self._sweeps + _EXTRA_SWEEPS * share)
+            return costs.product(A).used(self._sweeps + self._blocks.extra * share)
         sizes = np.diff(patches.indptr).astype(float)
         sums = A.comm.allreduce(np.array([(sizes**power).sum() for power in range(4)]))
         visits = costs.product(A).used(sums[1] / max(A.rows.total, 1))
@@ -222,7 +220,7 @@ class GaussSeidel:
             coupled[neighbours[neighbours < len(coupled)]] = True
         self._passes = [_Pass(_indices(interior), _indices(coupled), self._sweeps)]
         if weak is not None:
-            self._passes.append(self._passes[0].only(weak)._replace(sweeps=_EXTRA_SWEEPS))
+            self._passes.append(self._passes[0].only(weak)._replace(sweeps=self._blocks.extra))
         if self._skipped is not None:
             self._passes = self.only(~self._skipped)._passes
 
