@@ -9,6 +9,8 @@ from numba import njit, types
 from numba.extending import overload
 
 CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
+# For each column: a running total, and the last row that has added to it.
+_Sums = tuple[np.ndarray, np.ndarray]
 
 # No "nnan": a NaN must survive to the residual check.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
@@ -27,6 +29,8 @@ def times(a: complex, x: complex) -> complex:
 def _compile_times(a, x):  # type: ignore[no-untyped-def]  # Numba compares the signatures
     if isinstance(a, types.Float) and isinstance(x, types.Complex):
         return lambda a, x: complex(a * x.real, a * x.imag)
+    if isinstance(a, types.Complex) and isinstance(x, types.Float):
+        return lambda a, x: complex(a.real * x, a.imag * x)
     return lambda a, x: a * x
 
 
@@ -118,41 +122,47 @@ def select(A: CSR, rows: np.ndarray, new_columns: np.ndarray, out: CSR) -> None:
         out[0][n] = size
 
 
+@inlined
+def _accumulate(
+    A: CSR, i: int, factor: complex, row: int, sums: _Sums, listed: np.ndarray, size: int
+) -> int:
+    """Add a multiple of row i of A to a sparse sum for ``row``, and list its new columns."""
+    totals, seen_in = sums
+    for k in range(A[0][i], A[0][i + np.uint32(1)]):
+        j = A[1][k]
+        totals[j] += times(A[2][k], factor)
+        listed[size] = j
+        size += np.uint64(seen_in[j] != row)
+        seen_in[j] = row
+    return size
+
+
 @compiled
 def triple_product(L: CSR, A: CSR, R: CSR, E: CSR, width: int, out: CSR) -> bool:
-    """out = L A R + E, which has ``width`` columns. False if ``out`` is too short."""
+    """out = L A R + E, which has ``width`` columns. False if ``out`` is too short.
+
+    Each row of L A is summed first, and is used while it is in the cache.
+    """
     pointers, columns, values = out
-    seen_in = np.full(width, -1, np.int32)
-    totals = np.zeros(width, values.dtype)
-    size = np.uint64(0)
-    one = np.uint32(1)
-    pointers[0] = 0
+    depth, one = len(R[0]) - 1, values.dtype.type(1)
+    inner = np.zeros(depth, values.dtype), np.full(depth, -1, np.int32)
+    outer = np.zeros(width, values.dtype), np.full(width, -1, np.int32)
+    middles, lasts = np.empty(depth + 1, np.uint32), np.empty(width + 1, np.uint32)
+    size, pointers[0] = np.uint64(0), 0
     for row in range(len(pointers) - 1):
-        first = size
+        count = length = np.uint64(0)
         for p in range(L[0][row], L[0][row + 1]):
-            i = L[1][p]
-            for q in range(A[0][i], A[0][i + one]):
-                k = A[1][q]
-                factor = times(L[2][p], A[2][q])
-                for r in range(R[0][k], R[0][k + one]):
-                    j = R[1][r]
-                    totals[j] += times(R[2][r], factor)
-                    if seen_in[j] != row:
-                        if size == len(columns):
-                            return False
-                        seen_in[j] = row
-                        columns[size] = j
-                        size += one
-        for e in range(E[0][row], E[0][row + 1]):
-            j = E[1][e]
-            totals[j] += E[2][e]
-            if seen_in[j] != row:
-                if size == len(columns):
-                    return False
-                columns[size] = j
-                size += one
-        for s in range(first, size):
-            values[s] = totals[columns[s]]
-            totals[columns[s]] = 0
+            count = _accumulate(A, L[1][p], L[2][p], row, inner, middles, count)
+        for m in range(count):
+            k = middles[m]
+            length = _accumulate(R, k, inner[0][k], row, outer, lasts, length)
+            inner[0][k] = 0
+        length = _accumulate(E, np.uint32(row), one, row, outer, lasts, length)
+        if size + length > len(columns):
+            return False
+        for s in range(length):
+            columns[size + s], values[size + s] = lasts[s], outer[0][lasts[s]]
+            outer[0][lasts[s]] = 0
+        size += length
         pointers[row + 1] = size
     return True

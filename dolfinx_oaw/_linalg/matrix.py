@@ -11,14 +11,13 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import coo_array, csr_array, eye_array, vstack
+from scipy.sparse import coo_array, csr_array, vstack
 
 from dolfinx_oaw._linalg import kernels
 from dolfinx_oaw._linalg.halo import Halo, Partition
 
 # Entries of a transfer are of order one or exactly zero, so anything below this is round-off.
 ROUND_OFF = 1e-13
-_LONG_ROWS = 4
 
 # Global rows, global columns and values.
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -58,8 +57,7 @@ def _widen(local: csr_array, width: int) -> csr_array:
 
 def _sandwich(left: csr_array, middle: csr_array, right: csr_array, extra: csr_array) -> csr_array:
     """left · middle · right + extra, for as many rows as ``extra`` has."""
-    spread = 4 if right.nnz > _LONG_ROWS * right.shape[0] else 2
-    (height, width), capacity = extra.shape, min(spread * middle.nnz + 1, 2**31 - 1)
+    (height, width), capacity = extra.shape, min(2 * middle.nnz + 1, 2**31 - 1)
     factors = [arrays(factor) for factor in (left, middle, right, extra)]
     while True:
         out = allocate(height, capacity, middle.dtype)
@@ -226,11 +224,6 @@ class Matrix:
     def _galerkin(self, P: "Matrix") -> "Matrix":
         right, ghosts = P._with_rows(self.halo.ghosts)
         left, middle, coarse = P.local.T.tocsr(), self.local, P.columns
-        if right.nnz > _LONG_ROWS * right.shape[0]:
-            # A single pass would form each row of A P again for every entry in that row of P.
-            nothing = csr_array((self.rows.size, right.shape[1]), dtype=middle.dtype)
-            middle = _sandwich(eye_array(self.rows.size, format="csr"), middle, right, nothing)
-            right = eye_array(right.shape[1], format="csr")
         # The few rows of other ranks come first, so that the owners can add them in one pass.
         nothing = csr_array((len(P.halo.ghosts), right.shape[1]), dtype=middle.dtype)
         foreign = _sandwich(left[coarse.size :], middle, right, nothing).tocoo()
