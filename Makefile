@@ -1,15 +1,17 @@
 # Every target sets up what it needs: see containers/environment.sh.
 SHELL := bash
-.PHONY: env demo test test-serial test-parallel test-real lint bench paper
+.PHONY: env demo test test-more test-serial test-parallel test-real test-oldest lint bench paper
 
 # Runs the rest of the line with that Python, and its mpiexec, first on the PATH.
-with = python=$$(containers/environment.sh $(1) $(2)) && export PATH="$${python%/*}:$$PATH" &&
+with = . containers/activate.sh $(1) $(2) &&
 COMPLEX = $(call with,complex,test)
 PYTEST = "$$python" -m pytest -q -p no:cacheprovider $(ARGS)
+QUICK = not slow and not long
+JOBS ?= 2
 
 # Three ranks are slow on two cores, so they run the tests where a third, or empty, rank matters.
 THREE_RANKS ?= -k "without_cells or ranks_agree or no_free_dofs or components_equal or tags_reach \
-	or on_one_rank or read_back or whole_field"
+	or on_one_rank or submesh or sheet or read_back or whole_field"
 
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
@@ -23,7 +25,13 @@ env:
 demo:
 	@$(COMPLEX) "$$python" demos/demo_l_bend.py $(ARGS)
 
-test: test-serial test-parallel
+test:
+	@$(COMPLEX) $(PYTEST) -n $(JOBS) -m "$(QUICK)"
+
+# All that `make test` leaves out on this build.
+test-more:
+	@$(COMPLEX) $(PYTEST) -m "not ($(QUICK))"
+	@$(MAKE) --no-print-directory test-parallel
 
 test-serial:
 	@$(COMPLEX) $(PYTEST)
@@ -35,6 +43,10 @@ test-parallel:
 
 test-real:
 	@$(call with,real,test) $(PYTEST) -m "not slow"
+
+# With the oldest versions that pyproject.toml allows.
+test-oldest:
+	@$(call with,oldest,test) $(PYTEST) -m "$(QUICK)"
 
 lint:
 	@$(call with,complex,lint) ruff check . && ruff format --check . && "$$python" -m mypy

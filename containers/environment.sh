@@ -1,12 +1,17 @@
 #!/usr/bin/env bash
-# Usage: environment.sh complex|real EXTRAS
+# Usage: environment.sh complex|real|oldest EXTRAS
 # Prints the path of a Python with DOLFINx 0.11 and this checkout: the active one if it has DOLFINx
-# (conda, Docker), and otherwise a virtual environment with the binary wheels.
+# (conda, Docker), and otherwise a virtual environment with the binary wheels. "oldest" is always
+# such an environment, complex, with the minimum of each dependency.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scalars=$1 extras=$2
 venv=$PWD/.venv wheels=wheels
-[[ $scalars == complex ]] || venv+=-real wheels+=-real
+pins=()
+case $scalars in
+real) venv+=-real wheels+=-real ;;
+oldest) venv+=-oldest pins=(--constraint "$venv/minimums.txt") ;;
+esac
 
 fail() {
     printf '%s\n' "$@" >&2
@@ -65,6 +70,8 @@ if [[ -z $python ]]; then
     if [[ $scalars == complex && $(scalars_of python3) == real ]]; then
         echo "The active DOLFINx is a real build and Maxwell needs a complex one; using $venv." >&2
     fi
+    # Another installation's paths would shadow the wheels.
+    unset PYTHONPATH PETSC_DIR PETSC_ARCH
     "$venv/bin/python" -m pip --version >/dev/null 2>&1 || create_venv >&2
     python=$venv/bin/python extras+=,$wheels
 fi
@@ -74,7 +81,9 @@ stamp=$("$python" -c 'import sys; print(sys.prefix)')/.dolfinx_oaw-${extras%%,*}
 wanted="$PWD $(cksum <pyproject.toml)"
 if [[ $(cat "$stamp" 2>/dev/null) != "$wanted" ]]; then
     echo "Installing dolfinx_oaw[$extras] for $python" >&2
-    containers/install.sh "$python" "$extras" --editable >&2 ||
+    [[ $scalars != oldest ]] ||
+        grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' >"$venv/minimums.txt"
+    containers/install.sh "$python" "$extras" ${pins[@]+"${pins[@]}"} --editable >&2 ||
         fail "pip failed (see above). The wheels need glibc 2.34 or later; for conda and Docker," \
             "see docs/install.md."
     check_system "$python" >&2

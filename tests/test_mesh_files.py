@@ -1,18 +1,22 @@
-"""gmsh files as people save them."""
+"""Mesh files as people save them."""
 
 import re
+from functools import partial
 
 import geometries
 import gmsh
+import h5py
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
+from dolfinx.io import XDMFFile
 from helpers import COMM
 
+import dolfinx_oaw as oaw
 from dolfinx_oaw import io
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 def save(folder, change=None, edit=None, version=4.1, dim=2, **options):
@@ -35,13 +39,15 @@ def save(folder, change=None, edit=None, version=4.1, dim=2, **options):
     return path
 
 
+def size(measure):
+    return COMM.allreduce(fem.assemble_scalar(fem.form(1 * measure))).real
+
+
 def measures(hierarchy, groups=("port1", "port2", "wall")):
     """The volume, and the size of each group of facets, on the finest mesh."""
-    domain, one = hierarchy.meshes[-1], []
+    domain = hierarchy.meshes[-1]
     ds = ufl.Measure("ds", domain, subdomain_data=hierarchy.facet_tags[-1])
-    for measure in (ufl.dx(domain), *(ds(hierarchy.facet_group(g)) for g in groups)):
-        one.append(COMM.allreduce(fem.assemble_scalar(fem.form(1 * measure))).real)
-    return one
+    return [size(ufl.dx(domain)), *(size(ds(hierarchy.facet_group(g))) for g in groups)]
 
 
 def leave_gaps():
@@ -66,6 +72,13 @@ VARIANTS = {
     "utf-16": {"edit": lambda b: b.decode().encode("utf-16")},
     "blank lines": {"edit": lambda b: b"\n" + b.replace(b"\n", b" \n\n").rstrip()},
     "letter case": {"edit": lambda b: b.replace(b'"port1"', b'"PORT1 "')},
+    "third order": {"ElementOrder": 3},
+    "trailing text": {"edit": lambda b: b + b"Saved by a script, for $5.\n\xe9"},
+    "parametric": {"SaveParametric": 1},
+    "parametric and binary": {"SaveParametric": 1, "Binary": 1},
+    "partitioned": {"change": lambda: gmsh.model.mesh.partition(3)},
+    "partitioned and binary": {"change": lambda: gmsh.model.mesh.partition(3), "Binary": 1},
+    "with ghosts": {"change": lambda: gmsh.model.mesh.partition(3), "PartitionCreateGhostCells": 1},
     "gaps": {"change": leave_gaps},
     "lifted": {"change": transform([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 5]])},
     "upright": {"change": transform([[1, 0, 0, 0], [0, 0, 1, 2], [0, 1, 0, 0]])},
@@ -133,9 +146,127 @@ def test_an_element_in_two_groups(folder, dim, version):
         gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)], 9, "all")
 
     path = save(folder, add_group, version=version)
-    with pytest.raises(ValueError, match="two groups.*'all'"):
+    hierarchy = io.read_hierarchy(path, 2)
+    assert measures(hierarchy) == pytest.approx([5, 1, 1, 10])
+    if dim == 1:
+        assert measures(hierarchy, ["all", 9]) == pytest.approx([5, 12, 12])
+        assert hierarchy.facet_group("port2") == 2
+    else:
+        assert (
+            hierarchy.cell_group("all") == hierarchy.cell_group(9) == hierarchy.cell_group("guide")
+        )
+    with pytest.raises(ValueError, match="Unknown"):
+        io.read_hierarchy(path, 1, ignore=["all"]).facet_group("all")
+
+
+def test_ignoring_a_number_that_two_dimensions_have(folder):
+    path = save(folder)
+    with pytest.raises(ValueError, match=r"Ambiguous.*\(1, 1\) or \(2, 1\)"):
+        io.read_mesh(path, ignore=[1])
+    assert io.read_hierarchy(path, 1, ignore=[(1, 1)]).cell_group("guide") == 1
+    path = save(folder, lambda: gmsh.model.addPhysicalGroup(2, [1], 2))
+    assert measures(io.read_hierarchy(path, 1, ignore=[2])) == pytest.approx([5, 1, 1, 10])
+
+
+@pytest.mark.parametrize("names", ['2\n2 0 "air"\n2 1 "slab"', "0"])
+def test_groups_that_count_from_zero(folder, names):
+    nodes, cells = "1 0 0 0\n2 3 0 0\n3 1 1 0\n4 0 1 0", "1 2 2 0 7 1 2 3\n2 2 2 1 7 1 3 4"
+    sections = {"MeshFormat": "2.2 0 8", "PhysicalNames": names}
+    sections |= {"Nodes": f"4\n{nodes}", "Elements": f"2\n{cells}"}
+    text = "".join(f"${name}\n{body}\n$End{name}\n" for name, body in sections.items())
+    hierarchy = io.read_hierarchy(save(folder, edit=lambda _: text.encode()), 2)
+    dx = ufl.Measure("dx", hierarchy.meshes[-1], subdomain_data=hierarchy.cell_tags[-1])
+    groups = (0, 1) if names == "0" else ("air", "slab")
+    assert [size(dx(hierarchy.cell_group(g))) for g in groups] == pytest.approx([1.5, 0.5])
+
+
+def test_save_all_discards_the_groups_of_format_2(folder):
+    with pytest.warns(UserWarning, match="Mesh.SaveAll"):
+        assert io.read_mesh(save(folder, version=2.2, SaveAll=1)).facet_tags is None
+
+
+def tagged_guide(dim, order):
+    build = (
+        partial(geometries.build_bend, "L", 0.7)
+        if dim == 2
+        else partial(geometries.build_guide, 8e-3)
+    )
+    data = geometries.generate(build, dim, COMM, order)
+    data.cell_tags.name, data.facet_tags.name = "cells", "facets"
+    return data
+
+
+def write_xdmf(path, domain, *tags):
+    with XDMFFile(COMM, path, "w") as file:
+        file.write_mesh(domain)
+        for each in tags:
+            file.write_meshtags(each, domain.geometry)
+    return path
+
+
+@pytest.mark.parametrize(("dim", "order"), [(2, 1), (2, 2), (3, 1), (3, 2)])
+def test_xdmf_with_its_tags(folder, dim, order):
+    data = tagged_guide(dim, order)
+    expected = measures(oaw.MeshHierarchy(data, 1), [1, 2, 3])
+    whole = write_xdmf(folder / "whole.xdmf", data.mesh, data.facet_tags, data.cell_tags)
+    hierarchy = io.read_hierarchy(whole, 2)
+    assert measures(hierarchy, [1, 2, 3]) == pytest.approx(expected)
+    assert hierarchy.cell_group(1) == 1
+    assert hierarchy.meshes[0].geometry.cmaps[0].degree == order
+    bare = write_xdmf(folder / "bare.xdmf", data.mesh)
+    hierarchy = io.read_hierarchy(bare, 1, tags=whole, unit=2)
+    assert measures(hierarchy, [1])[1] == pytest.approx(expected[1] * 2 ** (dim - 1))
+
+
+def test_compressed_xdmf_with_its_facets_in_another_file(folder):
+    """As meshio writes it; with other point numbers for the facets, and a field beside the tags."""
+    square = np.array([[0, 0, 0], [3, 0, 0], [1, 1, 0], [0, 1, 0.0]])
+    files = {
+        "mesh": ("Triangle", square, [[0, 1, 2], [0, 2, 3]], {"part": [7, 8], "eps": [1.5, 2]}),
+        "facets": ("Polyline", square[::-1], [[3, 2], [0, 3]], {"name_to_read": [1, 2]}),
+    }
+    for name, (kind, points, nodes, attributes) in files.items() if COMM.rank == 0 else ():
+        with h5py.File(folder / f"{name}.h5", "w") as heavy:
+
+            def item(values, heavy=heavy, name=name):
+                data = heavy.create_dataset(f"data{len(heavy)}", data=values, compression="gzip")
+                shape = " ".join(map(str, data.shape))
+                return (
+                    f'<DataItem Dimensions="{shape}" Format="HDF">{name}.h5:{data.name}</DataItem>'
+                )
+
+            parts = [f"<Geometry>{item(points)}</Geometry>"]
+            parts += [f'<Topology TopologyType="{kind}">{item(nodes)}</Topology>']
+            parts += [
+                f'<Attribute Name="{key}" Center="Cell">{item(values)}</Attribute>'
+                for key, values in attributes.items()
+            ]
+        text = f"<Xdmf><Domain><Grid>{''.join(parts)}</Grid></Domain></Xdmf>"
+        (folder / f"{name}.xdmf").write_text(text)
+    hierarchy = io.read_hierarchy(folder / "mesh.xdmf", 2, tags=folder / "facets.xdmf")
+    assert measures(hierarchy, [1, 2]) == pytest.approx([2, 3, 1])
+    dx = ufl.Measure("dx", hierarchy.meshes[-1], subdomain_data=hierarchy.cell_tags[-1])
+    assert size(dx(7)) == pytest.approx(1.5)
+
+
+def test_unusable_xdmf(folder):
+    data = tagged_guide(2, 1)
+    other = mesh.meshtags(data.mesh, 1, data.facet_tags.indices, data.facet_tags.values + 10)
+    other.name = "other"
+    path = write_xdmf(folder / "two.xdmf", data.mesh, data.facet_tags, other)
+    with pytest.raises(ValueError, match="several sets of tags.*ignore=.'other'."):
         io.read_mesh(path)
-    assert measures(io.read_hierarchy(path, 1, ignore=["all"])) == pytest.approx([5, 1, 1, 10])
+    assert io.read_hierarchy(path, 1, ignore="facets").facet_group(11) == 11
+    squares = mesh.create_unit_square(COMM, 3, 3, mesh.CellType.quadrilateral)
+    with pytest.raises(ValueError, match="Quadrilateral"):
+        io.read_mesh(write_xdmf(folder / "squares.xdmf", squares))
+    if COMM.rank == 0:
+        (folder / "cut.xdmf").write_bytes(path.read_bytes()[:200])
+        path.with_suffix(".h5").unlink()
+    with pytest.raises(ValueError, match="truncated"):
+        io.read_mesh(folder / "cut.xdmf")
+    with pytest.raises(FileNotFoundError, match="two.h5"):
+        io.read_mesh(path)
 
 
 @pytest.mark.parametrize(
@@ -143,10 +274,10 @@ def test_an_element_in_two_groups(folder, dim, version):
 )
 def test_a_file_cut_anywhere(folder, options):
     whole = save(folder, **options).read_bytes()
-    for size in [*range(0, len(whole) - 3, 97), len(whole) - 3]:
+    for length in [*range(0, len(whole) - 3, 97), len(whole) - 3]:
         if COMM.rank == 0:
-            (folder / "cut.msh").write_bytes(whole[:size])
-        with pytest.raises(ValueError, match="truncated" if size else "not a gmsh mesh"):
+            (folder / "cut.msh").write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="truncated" if length else "not a gmsh mesh"):
             io.read_mesh(folder / "cut.msh")
 
 
@@ -154,6 +285,8 @@ def test_a_file_cut_anywhere(folder, options):
     ("options", "cause"),
     [
         ({"RecombineAll": 1}, "Quadrilateral"),
+        ({"ElementOrder": 4}, "order 4"),
+        ({"ElementOrder": 3, "SecondOrderIncomplete": 1}, "SecondOrderIncomplete"),
         ({"edit": lambda _: b"Point(1) = {0, 0, 0};\n"}, "not a gmsh mesh"),
         ({"version": 2.2, "edit": lambda b: re.sub(rb"(?m)^7 \S+ \S+ 0\n", b"", b)}, "damaged"),
         ({"Binary": 1, "edit": lambda b: b.replace(b"\n", b"\r\n")}, "line ends"),

@@ -136,3 +136,17 @@ def test_reduced_model_gives_the_fine_response_to_a_coarse_source():
     assert gap(sparse(model.matrix) @ R @ expected, g) < 1e-8
     with pytest.raises(ValueError, match=r"spaces\[0\]"):
         model.solve(case.L)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("element", [("N1curl", 1), ("P", 2)], ids=str)
+def test_reduced_model_keeps_the_dirichlet_data(element):
+    hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 2), 2)
+    case = wave(hierarchy.meshes[-1], element, data=True)
+    problem = case.problem(hierarchy, scheme="interpolation")
+    model, spaces = problem.reduce(), problem.spaces
+    sources = [ufl.inner(fem.Function(V), ufl.TestFunction(V)) * ufl.dx for V in spaces]
+    response, case.L = model.solve(sources[0]), sources[1]
+    expected = case.direct()
+    assert gap(response, sparse(spaces.interpolation(0)) @ gather(expected)) < 1e-8
+    assert gap(model.expand(response), expected) < 1e-8

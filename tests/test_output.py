@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import pyvista
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from helpers import COMM, COMPLEX, norm, shuffled_mesh, wave
 
 import dolfinx_oaw as oaw
@@ -48,6 +48,22 @@ def test_high_degree_fields_are_exact_inside_cells(folder, dim):
     grid = pyvista.read(folder / "u.vtu")
     x = grid.points.T
     assert np.allclose(read(grid, "a <cubic>"), x[0] ** 3 - x[0] * x[1] + x[2] ** 2)
+    pieces = grid.triangulate().compute_cell_sizes()["Area" if dim == 2 else "Volume"]
+    assert np.abs(pieces).sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("cell", ["quadrilateral", "hexahedron"])
+def test_other_cells_keep_their_shape(folder, cell, degree):
+    dim = 2 if cell == "quadrilateral" else 3
+    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    u = fem.Function(
+        fem.functionspace(create(COMM, *[2] * dim, mesh.CellType[cell]), ("Q", degree))
+    )
+    u.interpolate(lambda x: x[0] * x[1])
+    io.write_vtu(folder / "u.vtu", u)
+    grid = pyvista.read(folder / "u.vtu")
+    assert np.allclose(read(grid, "f"), grid.points[:, 0] * grid.points[:, 1])
     pieces = grid.triangulate().compute_cell_sizes()["Area" if dim == 2 else "Volume"]
     assert np.abs(pieces).sum() == pytest.approx(1)
 

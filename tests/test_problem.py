@@ -115,6 +115,9 @@ def test_interior_facet_terms(hierarchy):
     assert gap(case.problem(hierarchy).solve().u, case.direct()) < 1e-7
 
 
+HALF_STEPS = {"detail_ksp_type": "richardson", "detail_ksp_richardson_scale": 0.5}
+
+
 @pytest.mark.parametrize(
     ("scheme", "options", "iterations"),
     [
@@ -138,8 +141,14 @@ def test_interior_facet_terms(hierarchy):
             range(15, 300),
         ),
         ("galerkin", {"mg_coarse_pc_type": "lu"}, range(3, 11)),
-        ("moment", MUMPS | {"detail_ksp_type": "lgmres", "detail_factor_pc_type": "lu"}, [0]),
-        ("interpolation", {"mg_levels_pc_type": "sor", "detail_ksp_type": "fgmres"}, [0]),
+        ("moment", {}, range(2, 7)),
+        (
+            "moment",
+            MUMPS | {"detail_factor_pc_type": "lu"} | HALF_STEPS,
+            range(25, 80),
+        ),
+        ("interpolation", {}, range(8, 25)),
+        ("interpolation", {"mg_levels_pc_type": "sor"} | HALF_STEPS, range(30, 200)),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The option pc_type", "error:The option .* was not used")
@@ -147,7 +156,8 @@ def test_options_reach_the_solvers(hierarchy, scheme, options, iterations):
     case, database = wave(hierarchy.meshes[-1]), PETSc.Options().getAll()
     solution = case.problem(hierarchy, scheme=scheme, petsc_options=options).solve()
     assert PETSc.Options().getAll() == database
-    assert solution.levels[-1].iterations in iterations
+    # In the other schemes, the last detail needs no solve.
+    assert solution.levels[-1 if scheme == "galerkin" else 0].iterations in iterations
     assert gap(solution.u, case.direct()) < 1e-6
 
 
@@ -181,11 +191,13 @@ def test_options_come_from_petscs_database_too(hierarchy):
         del PETSc.Options()["mine_ksp_rtol"]
 
 
-def test_a_loop_over_meshes_does_not_exhaust_the_communicators():
+@pytest.mark.parametrize("is_split", [False, True])
+def test_a_loop_over_meshes_does_not_exhaust_the_communicators(is_split):
     """MPICH has 2048, and a solve that kept its own would use them up."""
-    norms = []
+    # In reverse order, the ranks are no built-in communicator's.
+    norms, comm = [], COMM.Split(0, -COMM.rank) if is_split else COMM
     for _ in range(250):
-        hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 2), 1)
+        hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 2, comm=comm), 1)
         norms.append(wave(hierarchy.meshes[-1]).problem(hierarchy).solve().levels[0].norm)
     assert np.allclose(norms, norms[0])
 

@@ -91,6 +91,37 @@ def test_the_entry_point_switches_to_complex_mode(tmp_path):
     assert run(tmp_path, *command, PATH=f"{tmp_path}:{os.environ['PATH']}") == "complex:\n"
 
 
+def test_make_switches_the_official_image_to_complex_mode(tmp_path):
+    """There, the paths of the real build come first until the switch is sourced."""
+    (tmp_path / "real").mkdir()
+    (tmp_path / "real/dolfinx.py").write_text("__version__, default_scalar_type = '0.11.0', float")
+    switch = tmp_path / "dolfinx-complex-mode"
+    switch.write_text("export PYTHONPATH= SWITCHED=yes\n")
+    switch.chmod(0o755)
+    probe = (
+        "import mpi4py.MPI, dolfinx, os; print(os.getenv('SWITCHED'), dolfinx.default_scalar_type)"
+    )
+    script = f'. containers/activate.sh complex test && "$python" -c "{probe}"'
+    path = f"{tmp_path}:{Path(sys.executable).parent}:{os.environ['PATH']}"
+    output = run(ROOT, "bash", "-c", script, PATH=path, PYTHONPATH=str(tmp_path / "real"))
+    assert re.match("yes .*complex128", output)
+
+
+def test_importing_where_no_cache_can_be_written(tmp_path):
+    script = """
+import tempfile, warnings
+def refuse(*arguments, **keywords):
+    raise PermissionError
+tempfile.TemporaryFile = refuse
+with warnings.catch_warnings(record=True) as caught:
+    from dolfinx_oaw._hierarchy.shapes import flatness
+from mpi4py import MPI
+from dolfinx import mesh
+print(*(each.message for each in caught), flatness(mesh.create_unit_square(MPI.COMM_SELF, 1, 1)))
+"""
+    assert re.search(r"NUMBA_CACHE_DIR.*0\.577", run(tmp_path, sys.executable, "-c", script))
+
+
 def test_the_dockerfiles_name_scripts_that_exist():
     for dockerfile in (ROOT / "containers").glob("Dockerfile*"):
         scripts = re.findall(r"containers/[\w-]+\.sh", dockerfile.read_text())

@@ -1,8 +1,10 @@
 """Fail early, and helpfully, where DOLFINx or an optional package is missing."""
 
+import warnings
 from importlib import import_module
 from types import ModuleType
 
+_TESTED = (0, 11)
 _GET_DOLFINX = (
     "dolfinx_oaw needs DOLFINx 0.11 with PETSc. On Linux x86-64 with Python 3.12 or later, install "
     "this package with its 'wheels' extra in a new environment: pip install '.[wheels]'. "
@@ -19,8 +21,15 @@ def load_dolfinx() -> None:
         version = import_module("dolfinx").__version__
     except (ImportError, RuntimeError) as error:
         raise ImportError(f"{_GET_DOLFINX} ({error})") from error
-    if tuple(int(part) for part in version.split(".")[:2]) < (0, 11):
+    series = tuple(int(part) for part in version.split(".")[:2])
+    if series < _TESTED:
         raise ImportError(f"{_GET_DOLFINX} (found {version})")
+    if series > _TESTED:
+        warnings.warn(
+            f"dolfinx_oaw is tested with DOLFINx 0.11 only, and this is {version}. Run its tests "
+            "with 'make test' before you rely on it, or install 0.11.",
+            stacklevel=3,
+        )
 
 
 def import_extra(name: str, extra: str) -> ModuleType:

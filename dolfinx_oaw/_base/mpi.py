@@ -5,17 +5,20 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
+_lasting = [MPI.COMM_WORLD, MPI.COMM_SELF]
+
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
-    """A built-in communicator of the same ranks, if there is one.
+    """The one communicator that is kept for these ranks. Collective.
 
     Each mesh has a communicator of its own. PETSc objects dropped on it would never be collected
     after the mesh's last solve, and MPI would run out of communicators in a loop over meshes.
     """
-    for builtin in (MPI.COMM_WORLD, MPI.COMM_SELF):
-        if comm.Compare(builtin) in (MPI.IDENT, MPI.CONGRUENT):
-            return builtin
-    return comm
+    for known in _lasting:
+        if comm.Compare(known) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
 
 
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:

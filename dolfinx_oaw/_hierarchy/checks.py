@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import CellType, Mesh, MeshTags
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
 from dolfinx_oaw._hierarchy.shapes import flatness
@@ -37,7 +38,7 @@ def check_mesh(mesh: Mesh) -> None:
             f"Expected a DOLFINx Mesh or MeshData, not {type(mesh).__name__}. "
             "For a .msh file, use dolfinx_oaw.io.read_hierarchy."
         )
-    types = mesh.topology._cpp_object.cell_types
+    types = compat.cell_types(mesh)
     if types not in ([CellType.triangle], [CellType.tetrahedron]):
         raise ValueError(
             f"A mesh of {' and '.join(t.name for t in types)} cells cannot be refined into a "
@@ -58,7 +59,7 @@ def check_tags(mesh: Mesh, tags: MeshTags, dim: int, name: str) -> None:
     """Refuse tags of another mesh or dimension."""
     if not isinstance(tags, MeshTags):
         raise TypeError(f"{name} must be DOLFINx MeshTags, not {type(tags).__name__}.")
-    if tags.topology is not mesh.topology._cpp_object:
+    if not compat.are_tags_of(tags, mesh):
         raise ValueError(
             f"{name} belong to another mesh. Give MeshHierarchy the tags of the mesh that it "
             "refines, and use hierarchy.cell_tags[-1] and hierarchy.facet_tags[-1] in forms."
@@ -82,7 +83,10 @@ def check_tagged_entities(mesh: Mesh, tags: MeshTags, name: str) -> None:
     order = np.argsort(indices)
     clash = (np.diff(indices[order]) == 0) & (np.diff(tags.values[order]) != 0)
     if on_any_rank(mesh.comm, clash.any()):
-        raise ValueError(f"{name} give one entity two values. Put each in one group only.")
+        raise ValueError(
+            f"{name} give one entity two values. If groups must overlap, save the mesh and read "
+            "it with dolfinx_oaw.io.read_hierarchy."
+        )
 
 
 def machine_memory() -> float:

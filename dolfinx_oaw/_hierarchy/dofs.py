@@ -11,6 +11,7 @@ from basix.finite_element import FiniteElement
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy import elements, refinement
 from dolfinx_oaw._hierarchy.patterns import bits
 from dolfinx_oaw._linalg.halo import Halo
@@ -62,11 +63,28 @@ class Dofs:
         return np.linalg.inv(self.to_reference)
 
     @cached_property
-    def homes(self) -> np.ndarray:
-        """For each owned block, a place in the flattened ``cells``; one cell for each entity."""
-        places = np.zeros(self.num_blocks, np.int32)
+    def homes(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Places in the flattened ``cells``: one for each block over all ranks. Collective.
+
+        They are those of the owned blocks, in order. If an owner lacks a cell for its block, as in
+        a submesh, other ranks stand in, and the second result lists each place's local block.
+        """
+        places = np.full(self.num_blocks, -1, np.int32)
         places[self.cells.ravel()] = np.arange(self.cells.size, dtype=np.int32)
-        return places[: self.partition.size // self.block_size]
+        comm, owned = self.partition.comm, self.partition.size // self.block_size
+        if not on_any_rank(comm, (places[:owned] < 0).any()):
+            return places[:owned], None
+        claims = np.repeat(np.where(places < 0, -1, comm.rank), self.block_size)
+        winners = self.halo.extend(self.halo.maximum(claims))[:: self.block_size]
+        blocks = np.flatnonzero(winners == comm.rank)
+        return places[blocks], blocks
+
+    def at_owners(self, values: np.ndarray) -> np.ndarray:
+        """Whole numbers for the owned dofs, from one for each of the ``homes``. Collective."""
+        values = np.repeat(values, self.block_size)
+        if (blocks := self.homes[1]) is None:
+            return values
+        return self.halo.collect(self.unroll(blocks).ravel(), values[:, None])[:, 0].astype(int)
 
     def unroll(self, blocks: np.ndarray) -> np.ndarray:
         """The dofs of some blocks, along a new last axis."""

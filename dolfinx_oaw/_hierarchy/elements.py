@@ -7,6 +7,7 @@ import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx.fem import FunctionSpace
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._hierarchy.patterns import Descent, bits, unsplit
 
 _P, _N1E, _RT = basix.ElementFamily.P, basix.ElementFamily.N1E, basix.ElementFamily.RT
@@ -17,7 +18,7 @@ def check_space(V: FunctionSpace) -> None:
     """Refuse a space that has no transfers."""
     cure = "Use one continuous Lagrange (scalar or vector), N1curl or Raviart-Thomas space."
     described = V.ufl_element()
-    if described.is_mixed or V._cpp_object.component():
+    if described.is_mixed or compat.is_subspace(V):
         raise ValueError(f"Mixed spaces and their subspaces are not supported. {cure}")
     if described.is_quadrature or described.is_real or described.is_custom_element:
         raise ValueError(f"The element {described} is not supported. {cure}")

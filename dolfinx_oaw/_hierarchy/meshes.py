@@ -1,6 +1,7 @@
 """Nested meshes with their tags."""
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -13,7 +14,10 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_oaw._base.mpi import lasting, on_any_rank, shared_errors
 from dolfinx_oaw._hierarchy import checks, refinement
+from dolfinx_oaw._hierarchy.defects import warn_of_defects
+from dolfinx_oaw._hierarchy.groups import Group, Groups
 from dolfinx_oaw._hierarchy.patterns import Descent
+from dolfinx_oaw._hierarchy.walls import warn_of_facets
 
 
 @dataclass(frozen=True)
@@ -53,29 +57,29 @@ class MeshHierarchy:
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
     ) -> None:
-        # Group numbers by dimension and name.
-        self._names: dict[tuple[int, str], int] = {}
+        physical, self._is_from_gmsh = {}, isinstance(mesh, MeshData)
         if isinstance(mesh, MeshData):
             cell_tags = mesh.cell_tags if cell_tags is None else cell_tags
             facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
-            self._names = {(g.dim, name): g.tag for name, g in mesh.physical_groups.items() if name}
-            mesh = mesh.mesh
+            mesh, physical = mesh.mesh, mesh.physical_groups
         checks.check_mesh(mesh)
         checks.check_integer("num_levels", num_levels, 1)
-        dim = mesh.topology.dim
-        for tags, tag_dim, name in (
-            (cell_tags, dim, "cell_tags"),
-            (facet_tags, dim - 1, "facet_tags"),
-        ):
+        comm, dim = lasting(mesh.comm), mesh.topology.dim
+        self._groups: dict[str, Groups] = {}
+        for tags, tag_dim, kind in (cell_tags, dim, "cell"), (facet_tags, dim - 1, "facet"):
             if tags is not None:
-                checks.check_tags(mesh, tags, tag_dim, name)
-                checks.check_tagged_entities(mesh, tags, name)
+                checks.check_tags(mesh, tags, tag_dim, f"{kind}_tags")
+                checks.check_tagged_entities(mesh, tags, f"{kind}_tags")
+                present = set().union(*comm.allgather(np.unique(tags.values).tolist()))
+                self._groups[kind] = Groups(kind, tag_dim, physical, present)
         checks.check_size(mesh, num_levels - 1)
+        if self._is_from_gmsh:
+            warn_of_defects(mesh, "The mesh", 1.0, stacklevel=2)
 
         self.meshes: list[Mesh] = [mesh]
         self.cell_tags: list[MeshTags | None] = [cell_tags]
         self.facet_tags: list[MeshTags | None] = [facet_tags]
-        self._core = MeshCore(lasting(mesh.comm), (), refinement.straighten(mesh))
+        self._core = MeshCore(comm, (), refinement.straighten(mesh))
         for _ in range(num_levels - 1):
             self.refine()
 
@@ -99,6 +103,12 @@ class MeshHierarchy:
         if cells is None:
             checks.check_size(coarse, 1)
         marked = None if cells is None else self._checked_cells(cells)
+        if len(self) == 1:
+            # Tags that a script has set by position make staircases, which are no curves.
+            tags = self.cell_tags + self.facet_tags if self._is_from_gmsh else []
+            warn_of_facets(
+                coarse, self._core.comm, [t for t in tags if t is not None], stacklevel=2
+            )
         straight, descent = refinement.split(self._core.straight, marked)
         fine = refinement.curve(straight, coarse, descent)
         cell_tags, facet_tags = (
@@ -112,36 +122,18 @@ class MeshHierarchy:
         self.cell_tags.append(cell_tags)
         self.facet_tags.append(facet_tags)
 
-    def cell_group(self, group: str | int) -> int:
-        """The tag of a group of cells, given by name (in any letter case) or number."""
-        return self._group(group, self.cell_tags[0], "cell")
+    def cell_group(self, group: str | int) -> int | tuple[int, ...]:
+        """The tag of a group of cells; otherwise as ``facet_group``."""
+        tags = find_group(self, "cell", group).tags
+        return tags if len(tags) > 1 else tags[0]
 
-    def facet_group(self, group: str | int) -> int:
-        """The tag of a group of facets, given by name (in any letter case) or number."""
-        return self._group(group, self.facet_tags[0], "facet")
+    def facet_group(self, group: str | int) -> int | tuple[int, ...]:
+        """The tag of a group of facets, given by name (in any letter case) or number.
 
-    def _group(self, group: str | int, tags: MeshTags | None, kind: str) -> int:
-        if not isinstance(group, str | Integral):
-            raise TypeError(f"A group is a name or a number, not {group!r}.")
-        if tags is None:
-            raise ValueError(
-                f"Unknown {kind} group {group!r}: the mesh has no {kind} groups. Define physical "
-                f"groups in gmsh, or give MeshHierarchy the {kind}_tags."
-            )
-        present = set().union(*self._core.comm.allgather(np.unique(tags.values).tolist()))
-        names = {name: tag for (dim, name), tag in self._names.items() if dim == tags.dim}
-        if not isinstance(group, str):
-            found = {int(group)}
-        elif group in names:
-            found = {names[group]}
-        else:
-            found = {tag for name, tag in names.items() if plain_name(name) == plain_name(group)}
-        if len(found) == 1 and found <= present:
-            return found.pop()
-        labels = {tag: f"{tag} ({name!r})" for name, tag in names.items()}
-        known = ", ".join(labels.get(tag, str(tag)) for tag in sorted(present))
-        problem = "Ambiguous" if len(found) > 1 else "Unknown"
-        raise ValueError(f"{problem} {kind} group {group!r}. The {kind} groups are: {known}.")
+        A group that a file's others overlap in part has a tuple of tags, which a measure takes too.
+        """
+        tags = find_group(self, "facet", group).tags
+        return tags if len(tags) > 1 else tags[0]
 
     def _checked_cells(self, cells: npt.ArrayLike) -> np.ndarray:
         topology = self.meshes[-1].topology
@@ -176,6 +168,18 @@ def adopt(hierarchy: MeshHierarchy, twin: MeshHierarchy) -> None:
     vars(hierarchy).update(vars(copy_of(twin)))
 
 
-def plain_name(name: str) -> str:
-    """A group name without the differences of case and spacing."""
-    return " ".join(name.casefold().split())
+def find_group(hierarchy: MeshHierarchy, kind: str, group: str | int) -> Group:
+    """A group of the kind "cell" or "facet". Not collective."""
+    if not isinstance(group, str | Integral):
+        raise TypeError(f"A group is a name or a number, not {group!r}.")
+    if kind not in hierarchy._groups:
+        raise ValueError(
+            f"Unknown {kind} group {group!r}: the mesh has no {kind} groups. Define physical "
+            f"groups in gmsh, or give MeshHierarchy the {kind}_tags."
+        )
+    return hierarchy._groups[kind].find(group)
+
+
+def describe_tags(hierarchy: MeshHierarchy, kind: str, tags: Iterable[int]) -> str:
+    """The groups that have some tags, by name where they have one. Not collective."""
+    return hierarchy._groups[kind].describe(tags)

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import graph, mesh
 from dolfinx.mesh import Mesh
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import lasting
 from dolfinx_oaw._linalg.halo import Halo, Partition
 
@@ -38,7 +39,7 @@ def _stay(comm: MPI.Comm, _: int, neighbours: graph.AdjacencyList, ghosted: bool
         cells, ranks = np.append(cells, pairs[0]), np.append(ranks, pairs[1])
     order = np.argsort(cells, kind="stable")
     offsets = np.searchsorted(cells[order], np.arange(size + 1))
-    return graph.adjacencylist(ranks[order].astype(np.int32), offsets.astype(np.int32))._cpp_object
+    return compat.destinations(ranks[order], offsets)
 
 
 def octasect(coarse: Mesh, vertices: np.ndarray, edges: np.ndarray, ghosted: bool) -> Mesh:
@@ -50,12 +51,9 @@ def octasect(coarse: Mesh, vertices: np.ndarray, edges: np.ndarray, ghosted: boo
     start = Partition(comm, sum(halo.partition.size for halo in halos)).start
     nodes, x = [], []
     for halo, entities, points in zip(halos, (vertices, edges), (corners, midpoints), strict=True):
-        owned = halo.partition.size
-        nodes.append(halo.extend(start + np.arange(owned))[entities])
-        x.append(np.zeros((owned + len(halo.ghosts), 3)))
-        x[-1][entities] = points
-        x[-1] = x[-1][:owned]
-        start += owned
+        nodes.append(halo.extend(start + np.arange(halo.partition.size))[entities])
+        x.append(halo.collect(entities, points))
+        start += halo.partition.size
 
     # Near-ties go to the first diagonal, so that round-off does not choose.
     lengths = np.linalg.norm(midpoints[:, :3] - midpoints[:, :2:-1], axis=2)

@@ -19,6 +19,11 @@ def _collect(dofs: Dofs, members: Iterable[_Members]) -> csr_array:
     """A row for each patch, with its owned dofs."""
     pairs = [[side.ravel() for side in np.broadcast_arrays(*pair)] for pair in members]
     i, j = map(np.concatenate, zip(*pairs, strict=True))
+    # In a submesh, a rank can own dofs that none of its cells has.
+    alone = np.flatnonzero(
+        np.bincount(j, minlength=dofs.partition.size)[: dofs.partition.size] == 0
+    )
+    i, j = np.append(i, i.max(initial=0) + 1 + np.arange(len(alone))), np.append(j, alone)
     shape = (i.max(initial=0) + 1, dofs.num_blocks * dofs.block_size)
     patches = coo_array((np.ones(len(i), bool), (i, j)), shape=shape).tocsr()
     return patches[:, : dofs.partition.size]

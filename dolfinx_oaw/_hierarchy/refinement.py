@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import lasting, on_any_rank
 from dolfinx_oaw._hierarchy.octasection import octasect
 from dolfinx_oaw._hierarchy.patterns import Descent, bits, find_descent
@@ -62,15 +63,12 @@ def _with_geometry(
     dofmap = fem.functionspace(domain, element).dofmap
     halo = Halo.of(lasting(domain.comm), dofmap.index_map)
     numbers = halo.global_indices()
-    x = np.zeros((len(numbers), 3))
-    x[dofmap.list[: len(cell_points)]] = cell_points
-    x = np.column_stack([halo.extend(x[: halo.partition.size, k]) for k in range(gdim)])
+    x = halo.extend(halo.collect(dofmap.list[: len(cell_points)], cell_points[..., :gdim]))
     cmap = fem.coordinate_element(basis)
     geometry = mesh.create_geometry(dofmap.index_map, dofmap.list, cmap, x, numbers)
-    compiled = type(domain._cpp_object)(
-        domain.comm, domain.topology._cpp_object, geometry._cpp_object
+    return compat.with_geometry(
+        domain, geometry, ufl.Mesh(basix.ufl.blocked_element(element, (gdim,)))
     )
-    return Mesh(compiled, ufl.Mesh(basix.ufl.blocked_element(element, shape=(gdim,))))
 
 
 def straighten(domain: Mesh) -> Mesh:

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import lasting
 from dolfinx_oaw._hierarchy.checks import check_integer, check_mesh
 from dolfinx_oaw._hierarchy.elements import check_space
@@ -72,7 +73,7 @@ def _fixed_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndar
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
             raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
-        if not V._cpp_object.contains(bc.function_space):
+        if not compat.constrains(bc, V):
             raise ValueError(
                 "A boundary condition is on another space or mesh than the unknown. "
                 "Create it on the forms' own function space."

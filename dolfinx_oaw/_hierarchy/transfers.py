@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
+from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._hierarchy import elements
 from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.patterns import Descent, bits
@@ -58,8 +59,9 @@ def _rows(
     source: Dofs,
     source_cells: np.ndarray,
 ) -> csr_array:
-    """Rows of a cellwise map between reference elements, in the global bases."""
-    out = allocate(len(places), len(places) * source.element.dim, np.float64)
+    """Rows of a cellwise map between reference elements, in the global bases. Collective."""
+    with shared_errors(target.partition.comm):
+        out = allocate(len(places), len(places) * source.element.dim, np.float64)
     _expand(
         places,
         (target.from_reference, target.orientations[target_cells]),
@@ -79,11 +81,21 @@ def _all_cells(dofs: Dofs) -> np.ndarray:
     return np.arange(len(dofs.cells), dtype=np.int32)
 
 
+def _cellwise(target: Dofs, tables: _Choice, source: Dofs, source_cells: np.ndarray) -> Matrix:
+    """The matrix with a row for each dof of the target, from one of its cells."""
+    places, blocks = target.homes
+    rows = _rows(places, target, _all_cells(target), tables, source, source_cells)
+    if blocks is None:
+        return Matrix(rows, target.partition, source.halo)
+    entries, numbers = rows.tocoo(), target.halo.global_indices()[target.unroll(blocks).ravel()]
+    i, j = numbers[entries.row], source.halo.global_indices()[entries.col]
+    return Matrix.from_entries(target.partition, source.partition, i, j, entries.data)
+
+
 def _on_one_mesh(target: Dofs, table: np.ndarray, source: Dofs) -> Matrix:
     cells = _all_cells(target)
     tables = (table[None], np.zeros(len(cells), np.int16))
-    rows = _rows(target.homes, target, cells, tables, source, cells)
-    return Matrix(rows, target.partition, source.halo)
+    return _cellwise(target, tables, source, cells)
 
 
 def create_derivative(dofs: Dofs, potentials: Dofs) -> Matrix:
@@ -95,8 +107,7 @@ def create_derivative(dofs: Dofs, potentials: Dofs) -> Matrix:
 def create_prolongation(coarse: Dofs, fine: Dofs, descent: Descent) -> Matrix:
     """P: the fine dofs of each coarse basis function."""
     tables = (elements.prolongation_tables(coarse.element, fine.element, descent), descent.patterns)
-    rows = _rows(fine.homes, fine, _all_cells(fine), tables, coarse, descent.parents)
-    return Matrix(rows, fine.partition, coarse.halo)
+    return _cellwise(fine, tables, coarse, descent.parents)
 
 
 def create_interpolation(coarse: Dofs, fine: Dofs, descent: Descent, nodal: bool = False) -> Matrix:
@@ -110,7 +121,7 @@ def create_interpolation(coarse: Dofs, fine: Dofs, descent: Descent, nodal: bool
     )
     # A fine entity lies in several cells, and must be counted in one.
     is_home = np.zeros(fine.cells.shape, bool)
-    is_home.ravel()[fine.homes] = True
+    is_home.ravel()[fine.homes[0]] = True
     carriers = carriers.astype(np.int16)[descent.patterns]
     places = np.flatnonzero((carriers >= 0) & np.take_along_axis(is_home, carriers, axis=1))
     shares = _rows(
@@ -143,9 +154,9 @@ def entity_labels(coarse: Dofs, fine: Dofs, descent: Descent) -> tuple[np.ndarra
     inherited = np.empty((len(descent.barycentric), fine.element.dim), np.int64)
     for _, _, vertices, dofs in elements.entities(fine.element):
         inherited[:, dofs] = descent.support(vertices)[:, None]
-    cells, local = np.divmod(coarse.homes, coarse.element.dim)
+    cells, local = np.divmod(coarse.homes[0], coarse.element.dim)
     coarse_labels = coarse.entity_labels(cells, own[local])
-    cells, local = np.divmod(fine.homes, fine.element.dim)
+    cells, local = np.divmod(fine.homes[0], fine.element.dim)
     supports = inherited[descent.patterns[cells], local]
     fine_labels = coarse.entity_labels(descent.parents[cells], supports)
-    return np.repeat(coarse_labels, coarse.block_size), np.repeat(fine_labels, fine.block_size)
+    return coarse.at_owners(coarse_labels), fine.at_owners(fine_labels)

@@ -115,6 +115,15 @@ class Halo:
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
 
+    def collect(self, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For each owned index, the row of numbers that some rank gives for it.
+
+        An entity's owner may have it in none of its own cells, as happens in a submesh.
+        """
+        local = np.full((values.shape[-1], self.partition.size + len(self.ghosts)), -np.inf)
+        local.T[indices] = values
+        return np.column_stack([self.maximum(each) for each in local])
+
     def total(self, local: np.ndarray) -> np.ndarray:
         """The sum of the values that the ranks hold for each owned index."""
         owned = local[: self.partition.size].copy()

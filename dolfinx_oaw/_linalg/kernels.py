@@ -4,6 +4,8 @@ A matrix is the tuple ``(pointers, columns, values)`` with unsigned indices, whi
 test for negative ones. A column past the end of a vector refers to its array of ghost values.
 """
 
+import warnings
+
 import numpy as np
 from numba import njit, types
 from numba.extending import overload
@@ -14,9 +16,26 @@ _Sums = tuple[np.ndarray, np.ndarray]
 
 # No "nnan": a NaN must survive to the residual check.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
-compiled = njit(cache=True, **_OPTIONS)
+
+
+def _can_cache() -> bool:
+    """Whether Numba finds a folder that it may write to."""
+    try:
+        njit(cache=True)(_can_cache)
+    except RuntimeError:
+        warnings.warn(
+            "Numba can write no cache, so dolfinx_oaw compiles its kernels anew in every run. Set "
+            "NUMBA_CACHE_DIR to a folder that can be written.",
+            stacklevel=1,
+        )
+        return False
+    return True
+
+
+_CACHED = {"cache": _can_cache(), **_OPTIONS}
+compiled = njit(**_CACHED)
 # For loops that allocate nothing. Numba would count references to the arrays for every row.
-streaming = njit(cache=True, _nrt=False, **_OPTIONS)
+streaming = njit(_nrt=False, **_CACHED)
 inlined = njit(inline="always", **_OPTIONS)
 
 

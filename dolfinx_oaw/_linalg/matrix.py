@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array, vstack
 
+from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._linalg import kernels
 from dolfinx_oaw._linalg.halo import Halo, Partition
 
@@ -55,15 +56,18 @@ def _widen(local: csr_array, width: int) -> csr_array:
     return csr_array((local.data, local.indices, local.indptr), shape=(local.shape[0], width))
 
 
-def _sandwich(left: csr_array, middle: csr_array, right: csr_array, extra: csr_array) -> csr_array:
+def _sandwich(
+    comm: MPI.Comm, left: csr_array, middle: csr_array, right: csr_array, extra: csr_array
+) -> csr_array:
     """left · middle · right + extra, for as many rows as ``extra`` has."""
     (height, width), capacity = extra.shape, min(2 * middle.nnz + 1, 2**31 - 1)
     factors = [arrays(factor) for factor in (left, middle, right, extra)]
-    while True:
-        out = allocate(height, capacity, middle.dtype)
-        if kernels.triple_product(*factors, width, out):
-            return finish(out, width)
-        capacity *= 2
+    with shared_errors(comm):
+        while not kernels.triple_product(
+            *factors, width, out := allocate(height, capacity, middle.dtype)
+        ):
+            capacity *= 2
+    return finish(out, width)
 
 
 class Matrix:
@@ -193,7 +197,8 @@ class Matrix:
         alive = ghosts >= 0
         ghosts = ghosts + partition.offsets[self.columns.owners(self.halo.ghosts)]
         ghost_numbers = np.where(alive, partition.size + np.cumsum(alive) - 1, -1)
-        out = allocate(height, 0 if consume else self.local.nnz, self.local.dtype)
+        with shared_errors(self.comm):
+            out = allocate(height, 0 if consume else self.local.nnz, self.local.dtype)
         if consume:
             out = (out[0], *self.csr[1:])
         kernels.select(self.csr, rows, np.append(numbers, ghost_numbers.astype(np.int32)), out)
@@ -213,7 +218,9 @@ class Matrix:
     def product(self, other: "Matrix") -> "Matrix":
         """A B, with every entry kept."""
         extended, ghosts = other._with_rows(self.halo.ghosts)
-        return Matrix(self.local @ extended, self.rows, Halo(other.columns, ghosts))
+        with shared_errors(self.comm):
+            local = self.local @ extended
+        return Matrix(local, self.rows, Halo(other.columns, ghosts))
 
     def galerkin(self, P: "Matrix") -> "Matrix":
         """Pᵀ A P, which is kept for as long as P lives."""
@@ -226,13 +233,15 @@ class Matrix:
         left, middle, coarse = P.local.T.tocsr(), self.local, P.columns
         # The few rows of other ranks come first, so that the owners can add them in one pass.
         nothing = csr_array((len(P.halo.ghosts), right.shape[1]), dtype=middle.dtype)
-        foreign = _sandwich(left[coarse.size :], middle, right, nothing).tocoo()
+        foreign = _sandwich(self.comm, left[coarse.size :], middle, right, nothing).tocoo()
         numbers = Halo(coarse, ghosts).global_indices()
         i, j, v = coarse.deliver(P.halo.ghosts[foreign.row], numbers[foreign.col], foreign.data)
         j, ghosts = coarse.localise(j, ghosts)
         shape = (coarse.size, coarse.size + len(ghosts))
         received = coo_array((v, ((i - coarse.start).astype(np.int32), j)), shape=shape).tocsr()
-        return Matrix(_sandwich(left, middle, right, received), coarse, Halo(coarse, ghosts))
+        return Matrix(
+            _sandwich(self.comm, left, middle, right, received), coarse, Halo(coarse, ghosts)
+        )
 
     def _with_rows(self, wanted: np.ndarray) -> tuple[csr_array, np.ndarray]:
         """The owned rows followed by some of other ranks, and the ghost columns of them all."""

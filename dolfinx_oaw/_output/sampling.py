@@ -8,12 +8,13 @@ import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem, plot
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_oaw._problems.solution import MultiscaleSolution
 
 Fields: TypeAlias = MultiscaleSolution | fem.Function | Mapping[str, fem.Function]
-_VTK_SIMPLICES = {2: 5, 3: 10}
+# Every program knows these types, and some do not know Lagrange cells.
+_VTK_SIMPLICES = {CellType.triangle: 5, CellType.tetrahedron: 10}
 
 
 def named_fields(fields: Fields) -> dict[str, fem.Function]:
@@ -49,8 +50,8 @@ class Samples:
         degree = max([mesh.geometry.cmaps[0].degree, *degrees])
         Q = fem.functionspace(mesh, _element(mesh, degree, ()))
         topology, types, points = plot.vtk_mesh(Q)
-        if degree == 1:
-            types[:] = _VTK_SIMPLICES[mesh.topology.dim]
+        if degree == 1 and mesh.topology.cell_type in _VTK_SIMPLICES:
+            types[:] = _VTK_SIMPLICES[mesh.topology.cell_type]
         cells = topology.reshape(-1, Q.dofmap.list.shape[1] + 1)[:, 1:]
         return cls(points[: Q.dofmap.index_map.size_local], cells, types, Q, degree)
 

@@ -6,6 +6,8 @@ quadrature. DOLFINx still evaluates the media, and assembles every other term.
 
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import ufl
@@ -15,10 +17,17 @@ from ufl.checks import is_cellwise_constant
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
+from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._linalg.kernels import compiled
 
 _DEGREES = (2, 3)
+
+
+def compile_form(form: ufl.Form, comm: MPI.Comm, **options: Any) -> fem.Form:
+    """Collective. DOLFINx shares the compiler's errors, but not those of the last, local step."""
+    with shared_errors(comm):
+        return fem.form(form, dtype=PETSc.ScalarType, **options)
 
 
 class _Unsuitable(Exception):
@@ -136,7 +145,7 @@ class Assembler:
     """A compiled bilinear form, given DOLFINx's options for compiling it. Collective."""
 
     def __init__(self, a: ufl.Form, level: Level, **options: Any) -> None:
-        self._whole = self._rest = fem.form(a, dtype=PETSc.ScalarType, **options)
+        self._whole = self._rest = compile_form(a, level.comm, **options)
         self._level, self._media = level, None
         element, mesh = level.dofs.element, level.mesh
         if not (
@@ -158,19 +167,24 @@ class Assembler:
                 rest.append(integral)
         if frozen:
             self._media, self._rest = (
-                fem.form(ufl.Form(part), dtype=PETSc.ScalarType, **options) if part else None
+                compile_form(ufl.Form(part), level.comm, **options) if part else None
                 for part in (frozen, rest)
             )
 
     def __call__(self) -> la.MatrixCSR:
         """The matrix for the present coefficients, with the ghost rows not yet sent."""
         matrix = fem.create_matrix(self._whole, la.BlockMode.expanded)
-        if self._rest is not None:
-            fem.assemble_matrix(matrix, self._rest)
-        if self._media is None:
-            return matrix
+        blocks = None if self._media is None else fem.assemble_matrix(self._media)
+        with shared_errors(self._level.comm):
+            if self._rest is not None:
+                fem.assemble_matrix(matrix, self._rest)
+            if blocks is not None:
+                self._add_tables(matrix, blocks)
+        return matrix
+
+    def _add_tables(self, matrix: la.MatrixCSR, blocks: la.MatrixCSR) -> None:
         dofs, geometry = self._level.dofs, self._level.mesh.geometry
-        blocks, width = fem.assemble_matrix(self._media), self._constants.dofmap.bs
+        width = self._constants.dofmap.bs
         rows = self._constants.dofmap.list[: len(dofs.cells), 0]
         cells = np.flatnonzero(np.diff(blocks.indptr)[rows])
         _add_cells(
@@ -183,4 +197,3 @@ class Assembler:
             (matrix.indptr, matrix.indices, matrix.data),
             1j if np.iscomplexobj(matrix.data) else 0.0,
         )
-        return matrix

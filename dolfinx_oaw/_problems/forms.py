@@ -11,12 +11,13 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_type
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.checks import check_tags
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._linalg.halo import IS_COMPLEX
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._problems.assembly import Assembler
+from dolfinx_oaw._problems.assembly import Assembler, compile_form
 from dolfinx_oaw._schemes.base import Load
 
 NEEDS_COMPLEX = (
@@ -64,7 +65,7 @@ def check_form(form: ufl.Form, mesh: Mesh, name: str) -> None:
     if isinstance(form, ufl.ZeroBaseForm):
         return
     domains = [*ufl.domain.extract_domains(form), *form.ufl_domains()]
-    if any(domain.ufl_cargo() is not mesh._cpp_object for domain in domains):
+    if any(not compat.is_domain_of(domain, mesh) for domain in domains):
         raise ValueError(
             f"{name} has a coefficient, coordinate or measure on another mesh. "
             "Create them all on hierarchy.meshes[-1]."
@@ -73,8 +74,23 @@ def check_form(form: ufl.Form, mesh: Mesh, name: str) -> None:
         check_scalar_type(term.dtype, f"A coefficient of {name}")
     if not IS_COMPLEX and extract_type(form, ufl.classes.ComplexValue):
         raise TypeError(f"{name} holds a complex number, which {NEEDS_COMPLEX}")
+    if form.integrals_by_type("interior_facet"):
+        _check_ghosts(mesh, name)
     for integral in form.integrals():
         _check_subdomain(integral, mesh, name)
+
+
+def _check_ghosts(mesh: Mesh, name: str) -> None:
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    cells = np.diff(topology.connectivity(dim - 1, dim).offsets)[topology.interprocess_facets()]
+    if on_any_rank(mesh.comm, (cells < 2).any()) and not on_any_rank(
+        mesh.comm, topology.index_map(dim).num_ghosts
+    ):
+        raise ValueError(
+            f"{name} integrates over interior facets (dS), which in parallel needs a mesh with "
+            "ghost cells. Create it with GhostMode.shared_facet, or read it with io.read_mesh."
+        )
 
 
 def _check_subdomain(integral: ufl.Integral, mesh: Mesh, name: str) -> None:
@@ -127,13 +143,11 @@ class Forms:
         **options: Any,
     ) -> None:
         for bc in bcs:
-            check_scalar_type(
-                np.dtype(type(bc._cpp_object).__name__.split("_")[-1]), "A boundary condition"
-            )
+            check_scalar_type(compat.scalar_type(bc), "A boundary condition")
         self._levels = levels
         self._bcs = bcs
         self._assembler = Assembler(a, levels.on_mesh(-1), **options)
-        self._L = fem.form(L, dtype=PETSc.ScalarType, **options)
+        self._L = compile_form(L, levels.comm, **options)
         self._terms = [] if isinstance(a, ufl.ZeroBaseForm) else [*a.coefficients(), *a.constants()]
         self._early: tuple[list[np.ndarray], Matrix, Matrix | None] | None = None
 

@@ -237,7 +237,7 @@ class MultiscaleProblem:
         """Assemble the interpolation scheme's 𝔸₀, at one fine solve for each coarse dof."""
         if self._scheme_type is not Interpolation:
             raise ValueError("A reduced model needs scheme='interpolation'.")
-        return ReducedModel(self._assemble()[0])
+        return ReducedModel(*self._assemble())
 
 
 def scheme_of(problem: MultiscaleProblem) -> str:

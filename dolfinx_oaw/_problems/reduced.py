@@ -1,14 +1,17 @@
 """𝔸₀ as a reduced model."""
 
+from dataclasses import replace
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._problems.assembly import compile_form
 from dolfinx_oaw._problems.forms import assemble_source, check_form
-from dolfinx_oaw._schemes.base import Scheme
-from dolfinx_oaw._solvers.accuracy import LinearMap
+from dolfinx_oaw._schemes.base import Load, Scheme
+from dolfinx_oaw._solvers.accuracy import TIGHT_RTOL, LinearMap
 from dolfinx_oaw._solvers.direct import Direct
 from dolfinx_oaw._solvers.plans import Plan
 from dolfinx_oaw._solvers.supervisor import Supervisor
@@ -16,17 +19,35 @@ from dolfinx_oaw._solvers.supervisor import Supervisor
 MAX_DOFS = 4000
 
 
+def _response_to_data(scheme: Scheme, load: Load) -> tuple[np.ndarray, np.ndarray]:
+    """The solution with no source, on all owned dofs of the finest level, and its R."""
+    levels, free = scheme.levels, scheme.levels.free[-1]
+    if load.data is None:
+        return np.zeros(len(free), PETSc.ScalarType), np.zeros(
+            len(levels.free[0]), PETSc.ScalarType
+        )
+    fine, x = load.data.copy(), np.zeros_like(load.source)
+    g = replace(load, source=x.copy()).lifted(levels)
+    scheme.system.solve(levels.finest, g, x, TIGHT_RTOL, load.fixed(levels))
+    fine[free] = x
+    coarse = fine
+    for j in reversed(range(levels.finest)):
+        coarse = levels.full_interpolation(j).apply(coarse)
+    return fine, coarse
+
+
 class ReducedModel:
     """The fine problem as the coarsest level sees it; see ``MultiscaleProblem.reduce``.
 
     A source given on the coarsest space stands for the fine source Rᵀ g₀. For that source,
-    𝔸₀⁻¹ g₀ is exactly R u, the coarse interpolant of the fine solution. All methods are collective.
+    𝔸₀⁻¹ g₀ is exactly R u, the coarse interpolant of the fine solution. Dirichlet data add their
+    own response, as they were at ``reduce``. All methods are collective.
 
     Attributes:
         matrix: 𝔸₀ on the free dofs of the coarsest space, assembled.
     """
 
-    def __init__(self, scheme: Scheme) -> None:
+    def __init__(self, scheme: Scheme, load: Load) -> None:
         self._scheme = scheme
         rows = scheme.levels.partitions[0]
         if rows.total > MAX_DOFS:
@@ -45,6 +66,7 @@ class ReducedModel:
         direct = Direct(A, options.scope("factor_"))
         plan = Plan("reduced model", direct.prepare, direct.is_exact)
         self._solver = Supervisor(LinearMap.of(A), plan, options)
+        self._fine_lift, self._lift = _response_to_data(scheme, load)
 
     def solve(self, L: ufl.Form) -> fem.Function:
         """The response to a linear form, on ``problem.spaces[0]`` and at coarse cost.
@@ -59,16 +81,20 @@ class ReducedModel:
             where = "problem.spaces[-1], since level 0 is coarsened" if j else "problem.spaces[0]"
             raise ValueError(f"The source of a reduced model is a linear form on {where}.")
         check_form(L, V.mesh, "L")
-        g, x = assemble_source(fem.form(L), levels, j), levels.partitions[0].zeros()
+        g, x = (
+            assemble_source(compile_form(L, levels.comm), levels, j),
+            levels.partitions[0].zeros(),
+        )
         for i in reversed(range(j)):
             g = levels.prolongation(i, i + 1).apply_transpose(g)
         self._solver.solve(g, x)
-        return levels.create_function(0, x, "response")
+        return levels.create_function(0, x, "response", self._lift)
 
     def expand(self, response: fem.Function) -> fem.Function:
         """A response in the adapted basis, on the finest space, at the cost of one fine solve."""
         levels = self._scheme.levels
         if not isinstance(response, fem.Function) or response.function_space != levels.spaces[0]:
             raise ValueError("Expected a function on problem.spaces[0], as solve returns it.")
-        y = self._scheme.expand(0, response.x.array[np.flatnonzero(levels.free[0])])
-        return levels.create_function(levels.finest, y, "response")
+        x = response.x.array[: len(self._lift)] - self._lift
+        y = self._scheme.expand(0, x[levels.free[0]])
+        return levels.create_function(levels.finest, y, "response", self._fine_lift)

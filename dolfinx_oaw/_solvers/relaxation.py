@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._linalg.kernels import CSR, compiled, row_product, streaming
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.subspaces import Blocks
@@ -208,8 +209,9 @@ class GaussSeidel:
             sizes = np.diff(patches.indptr).astype(np.int64)
             offsets = np.concatenate([[0], np.cumsum(sizes**2)])
             layout = (patches.indptr.astype(np.int64), patches.indices.astype(np.uint32), offsets)
-            inverses = np.empty(offsets[-1], A.local.dtype)
-            _invert_patches(A.csr, *layout, inverses, A.local.shape[1])
+            with shared_errors(A.comm):
+                inverses = np.empty(offsets[-1], A.local.dtype)
+                _invert_patches(A.csr, *layout, inverses, A.local.shape[1])
             self._kernel = _sweep_patches
             self._inverses = (*layout, inverses, np.empty(sizes.max(initial=0), A.local.dtype))
             coupled = patches @ coupled

@@ -1,64 +1,40 @@
-"""From the contents of a gmsh file to a distributed mesh with its groups."""
+"""From the contents of a mesh file to a distributed mesh with its groups."""
 
+import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from math import comb
 from numbers import Real
 from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 from dolfinx import graph, mesh
 from dolfinx.io import distribute_entity_data
-from dolfinx.io.gmsh import MeshData, PhysicalGroup, cell_perm_array, ufl_mesh
+from dolfinx.io.gmsh import MeshData, PhysicalGroup, cell_perm_array
 
 from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._hierarchy.checks import check_integer
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, plain_name
+from dolfinx_oaw._hierarchy.defects import locate, warn_of_defects
+from dolfinx_oaw._hierarchy.groups import RetaggedGroup
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
 from dolfinx_oaw._output.files import PathLike
-from dolfinx_oaw.io._msh import Contents, read_contents
+from dolfinx_oaw.io._contents import Contents
+from dolfinx_oaw.io._msh import read_msh
+from dolfinx_oaw.io._tagging import Entities, collect, distinct_rows, ignored_groups
+from dolfinx_oaw.io._xdmf import read_xdmf
 
+_Ignored = Iterable[str | int | tuple[int, int]]
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254, "mil": 2.54e-5}
-# gmsh's types of triangles and tetrahedra, of order 1 to 3.
-_SIMPLICES = {2: (2, 9, 21), 3: (4, 11, 29)}
+_SIMPLICES = {2: "triangle", 3: "tetrahedron"}
+_HIGHEST_ORDER = 3
 _NO_CELLS = (
     "Once a model has physical groups, gmsh saves only their elements: add a Physical Surface "
     "(2D) or Physical Volume (3D) for the cells, mesh them, and export again."
 )
-
-
-@dataclass
-class _Entities:
-    """Distinct elements of one dimension, and the group of each, or 0."""
-
-    nodes: np.ndarray
-    groups: np.ndarray
-
-
-def _collect(contents: Contents, dim: int, ignored: set[tuple[int, int]], path: Path) -> _Entities:
-    """Merge the copies that format 2 makes of an element, one for each of its groups."""
-    parts = [
-        (block.nodes, group)
-        for block in contents.blocks
-        if block.dim == dim
-        for group in [g for g in block.groups if (dim, g) not in ignored] or [0]
-    ]
-    if not parts:
-        return _Entities(np.empty((0, dim + 1), np.int64), np.empty(0, np.int32))
-    nodes = np.vstack([part for part, _ in parts]).astype(np.int64)
-    groups = np.concatenate([np.full(len(part), group, np.int32) for part, group in parts])
-    corners = np.sort(nodes[:, : dim + 1], axis=1)
-    _, first, same = np.unique(corners, axis=0, return_index=True, return_inverse=True)
-    merged = np.zeros(len(first), np.int32)
-    np.maximum.at(merged, same, groups)
-    for clash in np.flatnonzero((groups != 0) & (groups != merged[same]))[:1]:
-        a, b = (contents.names[dim, g] or int(g) for g in (groups[clash], merged[same[clash]]))
-        raise ValueError(
-            f"In {path}, an element of dimension {dim} is in two groups, {a!r} and {b!r}. Keep it "
-            f"in one, or skip a group when reading, as with ignore=[{a!r}]."
-        )
-    return _Entities(nodes[first], merged)
 
 
 def _flatten(points: np.ndarray, path: Path) -> np.ndarray:
@@ -75,33 +51,30 @@ def _flatten(points: np.ndarray, path: Path) -> np.ndarray:
 
 
 def _cell_type(contents: Contents, path: Path) -> tuple[int, int]:
-    """The dimension and gmsh's element type of the cells."""
+    """The dimension and order of the cells."""
     dim = max((block.dim for block in contents.blocks), default=0)
     if dim < max(2, contents.model_dim):
         raise ValueError(
             f"{path} has no cells of dimension {max(2, contents.model_dim)}. {_NO_CELLS}"
         )
-    kinds = {block.element_type: block.name for block in contents.blocks if block.dim == dim}
-    if len(kinds) > 1 or next(iter(kinds)) not in _SIMPLICES[dim]:
+    first, *others = {block.name: block for block in contents.blocks if block.dim == dim}.values()
+    if others or not first.name.casefold().startswith(_SIMPLICES[dim]):
+        kinds = " and ".join(block.name for block in (first, *others))
         raise ValueError(
-            f"{path} has cells of type {' and '.join(kinds.values())}, which cannot be refined. "
+            f"{path} has cells of type {kinds}, which cannot be refined. "
             "Mesh it with triangles or tetrahedra of one order, without recombination."
         )
-    return dim, next(iter(kinds))
-
-
-def _ignored(contents: Contents, ignore: Iterable[str | int], path: Path) -> set[tuple[int, int]]:
-    ignored = set()
-    for group in [ignore] if isinstance(ignore, str | int) else ignore:
-        found = {
-            key
-            for key, name in contents.names.items()
-            if key[1] == group or (isinstance(group, str) and plain_name(name) == plain_name(group))
-        }
-        if not found:
-            raise ValueError(f"Unknown group {group!r} in ignore: {path} has no such group.")
-        ignored |= found
-    return ignored
+    if first.order > _HIGHEST_ORDER:
+        raise ValueError(
+            f"{path} has cells of order {first.order}. Mesh it with a Mesh.ElementOrder of at most "
+            f"{_HIGHEST_ORDER}."
+        )
+    if first.nodes.shape[1] != comb(first.order + dim, dim):
+        raise ValueError(
+            f"{path} has incomplete cells of order {first.order}. Mesh it with "
+            "Mesh.SecondOrderIncomplete = 0."
+        )
+    return dim, first.order
 
 
 @dataclass
@@ -109,56 +82,105 @@ class _Arrays:
     """A mesh in DOLFINx's input numbering."""
 
     dim: int
-    element_type: int
+    order: int
     points: np.ndarray
-    cells: _Entities
-    facets: _Entities
+    cells: Entities
+    facets: Entities
     names: dict[tuple[int, int], str]
+    doubts: list[str]
 
     def emptied(self) -> "_Arrays":
-        cells, facets = (_Entities(e.nodes[:0], e.groups[:0]) for e in (self.cells, self.facets))
+        cells, facets = (each.part(slice(0)) for each in (self.cells, self.facets))
         return replace(self, points=self.points[:0], cells=cells, facets=facets)
 
+    def physical_groups(self) -> dict[str, PhysicalGroup]:
+        """Those with a name, and those whose number is not their tag."""
+        groups: dict[str, PhysicalGroup] = {}
+        found = {self.dim: self.cells.tags, self.dim - 1: self.facets.tags}
+        keys = {(dim, number) for dim in found for number in found[dim]}
+        keys |= {key for key in self.names if key[0] not in found}
+        for dim, number in sorted(keys, reverse=True):
+            name, group = self.names.get((dim, number), ""), PhysicalGroup(dim, number)
+            if (tags := found.get(dim, {}).get(number, (number,))) != (number,):
+                group = RetaggedGroup(dim, tags if len(tags) > 1 else tags[0])
+                name, group.number = name or str(number), number
+            # One name may serve in two dimensions; look-ups ignore the space that tells them apart.
+            while name in groups:
+                name += " "
+            groups |= {name: group} if name else {}
+        return groups
 
-def _read_arrays(path: Path, ignore: Iterable[str | int]) -> _Arrays:
-    contents = read_contents(path)
-    dim, element_type = _cell_type(contents, path)
-    ignored = _ignored(contents, ignore, path)
-    cells, facets = (_collect(contents, d, ignored, path) for d in (dim, dim - 1))
-    facets = _Entities(facets.nodes[facets.groups != 0], facets.groups[facets.groups != 0])
-    used = np.unique(cells.nodes)
+
+def _read_arrays(paths: list[Path], ignore: list[object]) -> _Arrays:
+    path = paths[0]
+    if path.suffix.lower() in (".xdmf", ".xmf"):
+        contents, ignore = read_xdmf(paths, ignore)
+    elif len(paths) > 1:
+        raise ValueError(f"tags= is for XDMF. A gmsh file such as {path} holds its own groups.")
+    else:
+        contents = read_msh(path)
+    dim, order = _cell_type(contents, path)
+    ignored = ignored_groups(contents, dim, ignore, path)
+    cells, facets = (collect(contents, d, d == dim, ignored) for d in (dim, dim - 1))
+    facets, used = facets.part(facets.is_tagged), np.unique(cells.nodes)
     if not np.isin(facets.nodes, used).all():
         raise ValueError(f"{path} has a group of facets away from its cells. {_NO_CELLS}")
-    order = np.argsort(contents.node_tags)
-    points = contents.points[order[np.searchsorted(contents.node_tags[order], used)]]
+    if not np.isin(used, contents.node_tags).all():
+        raise ValueError(f"{path} is damaged (a cell has an unknown node). Export it again.")
+    ranking = np.argsort(contents.node_tags)
+    points = contents.points[ranking[np.searchsorted(contents.node_tags[ranking], used)]]
     if not np.isfinite(points).all():
         raise ValueError(f"{path} has NaN or infinite coordinates. Export it again.")
     for entities in (cells, facets):
         entities.nodes = np.searchsorted(used, entities.nodes)
-    names = {key: name for key, name in contents.names.items() if name and key not in ignored}
-    return _Arrays(
-        dim, element_type, _flatten(points, path) if dim == 2 else points, cells, facets, names
-    )
+    names = {key: name for key, name in contents.names.items() if key not in ignored}
+    points = _flatten(points, path) if dim == 2 else points
+    return _Arrays(dim, order, points, cells, facets, names, contents.doubts)
 
 
 def _distribute_tags(
-    domain: mesh.Mesh, dim: int, entities: _Entities, path: Path
+    domain: mesh.Mesh, dim: int, entities: Entities, path: Path
 ) -> mesh.MeshTags | None:
-    tagged = entities.groups != 0
-    expected = domain.comm.allreduce(int(tagged.sum()))
+    tagged = entities.part(entities.is_tagged)
+    expected = domain.comm.allreduce(len(tagged.values))
     if expected == 0:
         return None
-    nodes, values = distribute_entity_data(
-        domain, dim, entities.nodes[tagged], entities.groups[tagged]
-    )
+    corners = np.ascontiguousarray(tagged.nodes[:, : dim + 1])
+    nodes, values = distribute_entity_data(domain, dim, corners, tagged.values)
     domain.topology.create_connectivity(dim, domain.topology.dim)
     tags = mesh.meshtags_from_entities(domain, dim, graph.adjacencylist(nodes), values)
     owned = tags.indices < domain.topology.index_map(dim).size_local
     if domain.comm.allreduce(int(owned.sum())) != expected:
         raise ValueError(
-            f"{path} has facets that are no faces of its cells. Embed them in the mesh."
+            f"{path} has facets that are no faces of its cells. Embed them in the mesh, or "
+            "fragment the solids with them."
         )
     return tags
+
+
+def _create_mesh(comm: MPI.Comm, arrays: _Arrays, scale: float) -> mesh.Mesh:
+    """With the ghost cells that integrals over interior facets need."""
+    name, nodes = _SIMPLICES[arrays.dim], arrays.cells.nodes
+    nodes = nodes[:, cell_perm_array(mesh.CellType[name], nodes.shape[1])]
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("P", name, arrays.order, variant, shape=(arrays.dim,))
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    x = arrays.points * scale
+    return mesh.create_mesh(comm, nodes, element, x, partitioner if comm.size > 1 else None)
+
+
+def _warn(comm: MPI.Comm, arrays: _Arrays, domain: mesh.Mesh, path: Path, scale: float) -> None:
+    for doubt in arrays.doubts:
+        warnings.warn(f"{path} {doubt}", stacklevel=3)
+    if warn_of_defects(domain, str(path), scale, stacklevel=3):
+        return
+    first, same = distinct_rows(arrays.points)
+    if where := locate(comm, arrays.points[first[np.bincount(same) > 1]]):
+        warnings.warn(
+            f"{path} has distinct nodes in one place {where}, so parts that touch there are not "
+            "joined. If they should be, use BooleanFragments or Coherence in gmsh.",
+            stacklevel=3,
+        )
 
 
 def read_mesh(
@@ -166,53 +188,43 @@ def read_mesh(
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
     unit: str | float = "m",
-    ignore: Iterable[str | int] = (),
+    ignore: _Ignored = (),
+    tags: PathLike | Sequence[PathLike] = (),
 ) -> MeshData:
-    """Read a gmsh file of triangles or tetrahedra, in format 2.2 or 4.1. Collective.
+    """Read triangles or tetrahedra from gmsh's format 2.2 or 4.1, or from XDMF. Collective.
 
-    A flat mesh becomes two-dimensional. Cell and facet groups are read, and none is required.
+    A flat mesh becomes two-dimensional. Cell and facet groups are read, and none is required. They
+    may overlap: see ``MeshHierarchy.facet_group``. A mesh that is unsound gives a warning.
 
     Args:
-        path: The ``.msh`` file, which rank 0 reads.
+        path: The ``.msh`` or ``.xdmf`` file, which rank 0 reads.
         comm: The ranks to distribute the mesh over.
-        unit: The file's unit of length, which gmsh does not record: ``"m"``, ``"cm"``, ``"mm"``,
+        unit: The file's unit of length, which it does not record: ``"m"``, ``"cm"``, ``"mm"``,
             ``"um"``, ``"nm"``, ``"in"``, ``"mil"`` or a number of metres. The mesh is in metres.
-        ignore: Groups to skip, such as one that overlaps others.
+        ignore: Groups to skip, each by name, number or ``(dimension, number)``; in XDMF, also whole
+            sets of tags by name.
+        tags: Further XDMF files with tags for this mesh, such as the facets that meshio writes.
     """
     scale = _METRES.get(unit) if isinstance(unit, str) else unit
     if not isinstance(scale, Real) or not 0 < scale < np.inf:
         raise ValueError(f"Unknown unit {unit!r}. Use {', '.join(_METRES)} or a number of metres.")
     path, arrays = Path(path), None
+    others = [tags] if isinstance(tags, str | os.PathLike) else tags
     with shared_errors(comm):
         if comm.rank == 0:
-            arrays = _read_arrays(path, ignore)
+            skipped = [ignore] if isinstance(ignore, str | int) else ignore
+            arrays = _read_arrays([path, *map(Path, others)], list(skipped))
     empty = comm.bcast(arrays and arrays.emptied())
     arrays = arrays or empty
-    if comm.bcast(len(np.unique(arrays.points, axis=0)) < len(arrays.points)):
-        warnings.warn(
-            f"{path} has distinct nodes at one place, so parts that touch there are not joined. "
-            "If they should be, use BooleanFragments or Coherence in gmsh.",
-            stacklevel=2,
-        )
-
-    dim, cells = arrays.dim, arrays.cells
-    cell_type = mesh.CellType.triangle if dim == 2 else mesh.CellType.tetrahedron
-    cells.nodes = cells.nodes[:, cell_perm_array(cell_type, cells.nodes.shape[1])]
-    geometry = ufl_mesh(arrays.element_type, dim, np.float64)
-    domain = mesh.create_mesh(comm, cells.nodes, geometry, arrays.points * scale)
-    groups: dict[str, PhysicalGroup] = {}
-    for (group_dim, tag), name in sorted(arrays.names.items(), reverse=True):
-        # One name may serve in two dimensions; look-ups ignore the space that tells them apart.
-        while name in groups:
-            name += " "
-        groups[name] = PhysicalGroup(dim=group_dim, tag=tag)
+    domain = _create_mesh(comm, arrays, float(scale))
+    _warn(comm, arrays, domain, path, float(scale))
     return MeshData(
         domain,
-        cell_tags=_distribute_tags(domain, dim, cells, path),
-        facet_tags=_distribute_tags(domain, dim - 1, arrays.facets, path),
+        cell_tags=_distribute_tags(domain, arrays.dim, arrays.cells, path),
+        facet_tags=_distribute_tags(domain, arrays.dim - 1, arrays.facets, path),
         ridge_tags=None,
         peak_tags=None,
-        physical_groups=groups,
+        physical_groups=arrays.physical_groups(),
     )
 
 
@@ -222,8 +234,9 @@ def read_hierarchy(
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
     unit: str | float = "m",
-    ignore: Iterable[str | int] = (),
+    ignore: _Ignored = (),
+    tags: PathLike | Sequence[PathLike] = (),
 ) -> MeshHierarchy:
     """A hierarchy of ``num_levels`` meshes, the coarsest as ``read_mesh`` reads it. Collective."""
     check_integer("num_levels", num_levels, 1)
-    return MeshHierarchy(read_mesh(path, comm, unit=unit, ignore=ignore), num_levels)
+    return MeshHierarchy(read_mesh(path, comm, unit=unit, ignore=ignore, tags=tags), num_levels)

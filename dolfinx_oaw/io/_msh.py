@@ -1,44 +1,20 @@
-"""The contents of a gmsh file, read by gmsh on one rank."""
+"""The contents of a gmsh file, read on one rank."""
 
 import codecs
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import ModuleType
 
-import numpy as np
-
 from dolfinx_oaw._base.environment import import_extra
+from dolfinx_oaw.io._contents import Block, Contents
+from dolfinx_oaw.io._msh2 import read_format_2
 
 
-@dataclass
-class Block:
-    """Elements of one type that belong to the same physical groups."""
-
-    dim: int
-    element_type: int
-    name: str
-    nodes: np.ndarray
-    groups: list[int]
-
-
-@dataclass
-class Contents:
-    """A file's nodes, elements and group names, in gmsh's own numbering."""
-
-    node_tags: np.ndarray
-    points: np.ndarray
-    blocks: list[Block]
-    names: dict[tuple[int, int], str]
-    """By dimension and number."""
-    model_dim: int
-
-
-def _normalised(path: Path) -> tuple[bytes, bool]:
-    """The file as gmsh likes it, and whether its format is 2.x.
+def _normalised(path: Path) -> tuple[bytes, bool, bool]:
+    """The file as gmsh likes it, whether its format is 2.x, and whether it is binary.
 
     gmsh runs anything without a mesh header as a script, and can crash on a truncated file.
     """
@@ -59,20 +35,24 @@ def _normalised(path: Path) -> tuple[bytes, bool]:
         )
     data = data[header.start(1) :]
     if header[3] == b"0":
-        try:
-            text = data.decode()
-        except UnicodeDecodeError:
-            raise ValueError(f"{path} has a name that is not UTF-8. Save it as UTF-8.") from None
-        data = "".join(f"{line}\n" for line in map(str.strip, text.splitlines()) if line).encode()
+        data = b"".join(line + b"\n" for line in map(bytes.strip, data.splitlines()) if line)
     elif data.startswith(b"$MeshFormat\r\n"):
         raise ValueError(
             f"{path} is binary, but its line ends were converted. Copy it again as is."
         )
-    last_line = data.rstrip()[-100:].rsplit(b"\n", 1)[-1]
-    closes = last_line.startswith(b"$End") and b"\n$" + last_line[4:] + b"\n" in data
-    if not closes or b"$EndNodes" not in data or b"$EndElements" not in data:
+    # Text after the last section is a comment, unless it opens another.
+    marks = list(re.finditer(rb"\n\$(End)?([A-Z][A-Za-z]{3,})(?=\n|\Z)", data))
+    closed = {mark[2] for mark in marks if mark[1] and b"$%b\n" % mark[2] in data}
+    has_nodes = closed & {b"Nodes", b"ParametricNodes"}
+    if not (has_nodes and b"Elements" in closed and marks[-1][1] and marks[-1][2] in closed):
         raise ValueError(f"{path} is truncated, or has no elements. Mesh and export it again.")
-    return data, header[2] == b"2"
+    data = data[: marks[-1].end()] + b"\n"
+    if names := re.search(rb"\$PhysicalNames\n(.*?)\$End", data, re.S):
+        try:
+            names[1].decode()
+        except UnicodeDecodeError:
+            raise ValueError(f"{path} has a name that is not UTF-8. Save it as UTF-8.") from None
+    return data, header[2] == b"2", header[3] == b"1"
 
 
 @contextmanager
@@ -98,27 +78,45 @@ def _scratch_model(options: dict[str, int]) -> Iterator[ModuleType]:
             gmsh.finalize()
 
 
-def read_contents(path: Path) -> Contents:
-    """Parse a .msh file, or say what is wrong with it."""
-    data, legacy = _normalised(path)
-    # Format 2 gives each element its group. gmsh would merge those of one geometrical entity, which
-    # other programs often leave at one number, so it is told to take groups as the entities.
-    options = {"General.Terminal": 0, "General.AbortOnError": 2, "Mesh.SwitchElementTags": legacy}
-    with TemporaryDirectory() as folder, _scratch_model(options) as gmsh:
+def _read_by_gmsh(gmsh: ModuleType, data: bytes, path: Path) -> Contents:
+    with TemporaryDirectory() as folder:
         copy = Path(folder) / "mesh.msh"
         copy.write_bytes(data)
         try:
             gmsh.merge(str(copy))
         except Exception as error:  # gmsh raises nothing more specific
-            reason = str(error).replace(str(copy), str(path))
-            raise ValueError(f"{path} is damaged. Export it again. gmsh says: {reason}") from None
-        model, blocks = gmsh.model, []
-        for dim, entity in model.getEntities():
-            groups = [entity] if legacy else model.getPhysicalGroupsForEntity(dim, entity)
-            groups = sorted({abs(int(group)) for group in groups} - {0})
-            for kind, _, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
-                name, _, _, count, _, _ = model.mesh.getElementProperties(kind)
-                blocks.append(Block(dim, int(kind), name, nodes.reshape(-1, count), groups))
-        names = {(b.dim, g): model.getPhysicalName(b.dim, g) for b in blocks for g in b.groups}
-        tags, points, _ = model.mesh.getNodes()
-        return Contents(tags, points.reshape(-1, 3), blocks, names, model.getDimension())
+            raise ValueError(str(error).replace(str(copy), str(path))) from None
+    model, blocks = gmsh.model, []
+    for dim, entity in model.getEntities():
+        # Where partitions meet, gmsh adds entities that have the groups of the one that they cut.
+        if model.getParent(dim, entity)[0] > dim:
+            continue
+        groups = sorted(
+            {abs(int(group)) for group in model.getPhysicalGroupsForEntity(dim, entity)}
+        )
+        for kind, _, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
+            name, _, order, count, _, _ = model.mesh.getElementProperties(kind)
+            blocks.append(Block(dim, order, name, nodes.reshape(-1, count).astype(int), groups))
+    names = {(b.dim, g): model.getPhysicalName(b.dim, g) for b in blocks for g in b.groups}
+    tags, points, _ = model.mesh.getNodes()
+    return Contents(tags.astype(int), points.reshape(-1, 3), blocks, names, model.getDimension())
+
+
+def read_msh(path: Path) -> Contents:
+    """Parse a .msh file, or say what is wrong with it."""
+    data, is_format_2, is_binary = _normalised(path)
+    options = {"General.Terminal": 0, "General.AbortOnError": 2, "Mesh.SwitchElementTags": 0}
+    with _scratch_model(options) as gmsh:
+
+        def properties(kind: int) -> tuple[str, int, int, int]:
+            try:
+                return gmsh.model.mesh.getElementProperties(kind)[:4]
+            except Exception:
+                raise ValueError(f"an element of the unknown type {kind}") from None
+
+        try:
+            if is_format_2:
+                return read_format_2(data, is_binary, properties)
+            return _read_by_gmsh(gmsh, data, path)
+        except (ValueError, OverflowError) as error:
+            raise ValueError(f"{path} is damaged ({error}). Export it again.") from None

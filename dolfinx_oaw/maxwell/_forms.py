@@ -10,8 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 from scipy.constants import speed_of_light
 
-from dolfinx_oaw._base.mpi import on_any_rank
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core, describe_tags, find_group
 from dolfinx_oaw._hierarchy.spaces import check_finest_space
 from dolfinx_oaw._problems.forms import IS_COMPLEX, NEEDS_COMPLEX
 from dolfinx_oaw.maxwell._materials import Group, as_material
@@ -38,12 +37,16 @@ def check_edge_space(V: fem.FunctionSpace) -> None:
         raise ValueError("This mesh is a surface in 3D. Read a flat mesh with gdim=2.")
 
 
-def facet_tags_of(hierarchy: MeshHierarchy, groups: Groups) -> list[int]:
-    """The tags of one group of facets or several. Collective."""
-    listed = (
+def listed(groups: Groups) -> list[Group]:
+    """One group or several, as a list."""
+    return (
         list(groups) if isinstance(groups, Iterable) and not isinstance(groups, str) else [groups]
     )
-    return [hierarchy.facet_group(group) for group in listed]
+
+
+def facet_tags_of(hierarchy: MeshHierarchy, groups: Groups) -> list[int]:
+    """The tags of one group of facets or several."""
+    return [tag for group in listed(groups) for tag in find_group(hierarchy, "facet", group).tags]
 
 
 def facets_of(hierarchy: MeshHierarchy, tags: list[int], j: int = -1) -> np.ndarray:
@@ -59,15 +62,23 @@ def exterior_facets(hierarchy: MeshHierarchy, j: int) -> np.ndarray:
     return exterior_facet_indices(topology)
 
 
+def interior_tags(hierarchy: MeshHierarchy) -> set[int]:
+    """The facet tags that occur off the boundary. Collective."""
+    tags, outer = hierarchy.facet_tags[0], exterior_facets(hierarchy, 0)
+    if tags is None:
+        return set()
+    owned = tags.indices < hierarchy.meshes[0].topology.index_map(tags.dim).size_local
+    inner = np.unique(tags.values[owned & ~np.isin(tags.indices, outer)])
+    return set().union(*core(hierarchy).comm.allgather(inner.tolist()))
+
+
 def open_boundary(hierarchy: MeshHierarchy, tags: list[int], what: str) -> ufl.Measure:
     """The measure of facets through which waves leave. Collective."""
     if not IS_COMPLEX:
         raise TypeError(f"{what} {NEEDS_COMPLEX}")
-    outer, facets = exterior_facets(hierarchy, 0), facets_of(hierarchy, tags, 0)
-    topology = hierarchy.meshes[0].topology
-    owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
-    if on_any_rank(core(hierarchy).comm, not np.isin(owned, outer).all()):
-        raise ValueError(f"{what} must lie on the outer boundary, but the tags {tags} are inside.")
+    if inside := interior_tags(hierarchy).intersection(tags):
+        inner = describe_tags(hierarchy, "facet", inside)
+        raise ValueError(f"{what} must lie on the outer boundary, but {inner} is inside.")
     ds = ufl.Measure("ds", hierarchy.meshes[-1], subdomain_data=hierarchy.facet_tags[-1])
     return ds(tuple(sorted(set(tags))))
 
@@ -173,5 +184,10 @@ def pec(
     if groups is not None:
         facets = facets_of(hierarchy, facet_tags_of(hierarchy, groups))
     facets = np.setdiff1d(facets, facets_of(hierarchy, facet_tags_of(hierarchy, excluding)))
+    return zero_on(V, facets)
+
+
+def zero_on(V: fem.FunctionSpace, facets: np.ndarray) -> fem.DirichletBC:
+    """The condition that the dofs of some local facets vanish. Collective."""
     dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets)
     return fem.dirichletbc(fem.Function(V), dofs)

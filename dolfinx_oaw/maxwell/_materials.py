@@ -7,7 +7,7 @@ import numpy.typing as npt
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, find_group
 from dolfinx_oaw._hierarchy.spaces import check_hierarchy
 from dolfinx_oaw._problems.forms import check_scalar_type
 
@@ -51,11 +51,17 @@ def as_material(value: npt.ArrayLike, gdim: int) -> np.ndarray:
 def by_tag(
     hierarchy: MeshHierarchy, values: Mapping[Group, npt.ArrayLike]
 ) -> dict[int, np.ndarray]:
-    """Checked materials by cell tag. Collective."""
-    gdim = hierarchy.meshes[0].geometry.dim
-    table = {hierarchy.cell_group(group): as_material(v, gdim) for group, v in values.items()}
-    if len(table) < len(values):
-        raise ValueError(f"Two of the groups {list(values)} are the same. Give each one material.")
+    """Checked materials by cell tag."""
+    gdim, table, givers = hierarchy.meshes[0].geometry.dim, dict[int, np.ndarray](), {}
+    for key, value in values.items():
+        group, medium = find_group(hierarchy, "cell", key), as_material(value, gdim)
+        for tag in group.tags:
+            if tag in table and not np.array_equal(table[tag], medium):
+                raise ValueError(
+                    f"The groups {givers[tag]} and {group} are the same in some cells, but have "
+                    "different materials. Give each cell one."
+                )
+            table[tag], givers[tag] = medium, group
     return table
 
 

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import entities_to_geometry
 from petsc4py import PETSc
 
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core, find_group
 from dolfinx_oaw._hierarchy.spaces import check_finest_space
 from dolfinx_oaw.maxwell._forms import (
     check_edge_space,
@@ -29,11 +29,11 @@ _UNITS = (
 _FLAT = 1e-4
 
 
-def _measure(hierarchy: MeshHierarchy, tag: int, name: str) -> tuple[np.ndarray, ...]:
+def _measure(hierarchy: MeshHierarchy, tags: list[int], name: str) -> tuple[np.ndarray, ...]:
     """The centre, side lengths and side directions of a port, the longest side first."""
     mesh, comm = hierarchy.meshes[0], core(hierarchy).comm
     dim = mesh.topology.dim - 1
-    facets = facets_of(hierarchy, [tag], 0)
+    facets = facets_of(hierarchy, tags, 0)
     facets = facets[facets < mesh.topology.index_map(dim).size_local]
     mesh.topology.create_connectivity(dim + 1, dim)
     nodes = mesh.geometry.x[entities_to_geometry(mesh, dim, facets), : dim + 1]
@@ -95,11 +95,11 @@ class Port:
     ) -> None:
         check_finest_space(hierarchy, V)
         check_edge_space(V)
-        self._name = f"The port {group!r}"
+        found = find_group(hierarchy, "facet", group)
+        self._name, tags = f"The port {found}", list(found.tags)
         self._mesh = mesh = V.mesh
-        tag = hierarchy.facet_group(group)
-        ds = open_boundary(hierarchy, [tag], self._name)
-        centre, size, axes = _measure(hierarchy, tag, self._name)
+        ds = open_boundary(hierarchy, tags, self._name)
+        centre, size, axes = _measure(hierarchy, tags, self._name)
         self.size = tuple(size.tolist())
 
         def constant(value: object) -> fem.Constant:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._hierarchy.coarsening.edges import Paths
 from dolfinx_oaw._hierarchy.coarsening.graph import Graph
 from dolfinx_oaw._hierarchy.coarsening.vertices import Clusters
@@ -287,8 +288,9 @@ def create_flows(
         _allocate_work(),
     )
     capacity = 12 * len(walls) + _MOST**2
-    while not _fill(*arguments, out := allocate(len(walls), capacity, float)):
-        capacity *= 2
+    with shared_errors(graph.edges.comm):
+        while not _fill(*arguments, out := allocate(len(walls), capacity, float)):
+            capacity *= 2
     P = finish(out, len(edges[0]))
     P.data *= np.repeat(signs, np.diff(P.indptr))
     return Matrix(P, graph.edges, columns)

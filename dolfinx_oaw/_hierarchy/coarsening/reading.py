@@ -94,10 +94,12 @@ class Reading:
         halo = Halo(
             Partition(comm, nodes.partition.size // size), nodes.halo.ghosts[::size] // size
         )
-        x = np.zeros((nodes.num_blocks, 3))
-        x[cells] = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(cells), : cells.shape[1]]]
-        self._units = np.array([halo.total(each) for each in _unit_operators(x, cells).T])
-        x = x[: halo.partition.size]
+        x = halo.collect(
+            cells, mesh.geometry.x[mesh.geometry.dofmaps[0][: len(cells), : cells.shape[1]]]
+        )
+        self._units = np.array(
+            [halo.total(each) for each in _unit_operators(halo.extend(x), cells).T]
+        )
         bounds = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
         comm.Allreduce(MPI.IN_PLACE, bounds, op=MPI.MAX)
         self._extent = float(np.linalg.norm(bounds.sum(axis=0)))
@@ -105,10 +107,10 @@ class Reading:
         if potential is None:
             self._graph = Graph.of_pairs(_pairs(halo, cells), x)
         else:
-            G = transfers.create_derivative(dofs, nodes).local
-            ends = G.indices.reshape(-1, 2)
-            ends = np.where(G.data[::2, None] < 0, ends, ends[:, ::-1])
-            self._graph = Graph(halo, halo.extend(x), dofs.partition, ends)
+            G = transfers.create_derivative(dofs, nodes)
+            ends = G.local.indices.reshape(-1, 2)
+            ends = np.where(G.local.data[::2, None] < 0, ends, ends[:, ::-1])
+            self._graph = Graph(G.halo, G.halo.extend(x), dofs.partition, ends)
 
     def level(self, A: Matrix, free: np.ndarray, D: Matrix | None) -> GraphLevel:
         """For a matrix on the masked dofs; with N1curl, D is the gradient into those."""

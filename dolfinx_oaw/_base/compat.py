@@ -1,0 +1,54 @@
+"""All that reaches beneath DOLFINx's public Python interface, which changes between versions."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, graph
+from dolfinx.mesh import CellType, Geometry, Mesh, MeshTags
+
+
+def _compiled(thing: Any) -> Any:
+    """The C++ object, whether or not this version of DOLFINx has wrapped it."""
+    return getattr(thing, "_cpp_object", thing)
+
+
+def cell_types(mesh: Mesh) -> list[CellType]:
+    """The kinds of cell in a mesh."""
+    return list(_compiled(mesh.topology).cell_types)
+
+
+def is_domain_of(domain: ufl.Mesh, mesh: Mesh) -> bool:
+    """Whether a UFL domain is that of a mesh."""
+    return _compiled(domain.ufl_cargo()) is _compiled(mesh)
+
+
+def are_tags_of(tags: MeshTags, mesh: Mesh) -> bool:
+    """Whether tags are on a mesh's topology."""
+    return _compiled(tags.topology) is _compiled(mesh.topology)
+
+
+def is_subspace(V: fem.FunctionSpace) -> bool:
+    """Whether a space is a view of a part of another."""
+    return bool(_compiled(V).component())
+
+
+def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
+    """Whether a condition is on a space, or on a part of it."""
+    return bool(_compiled(V).contains(_compiled(bc.function_space)))
+
+
+def scalar_type(bc: fem.DirichletBC) -> np.dtype:
+    """That of a condition's values, which only the name of its C++ class tells."""
+    return np.dtype(type(_compiled(bc)).__name__.split("_")[-1])
+
+
+def with_geometry(mesh: Mesh, geometry: Geometry, domain: ufl.Mesh) -> Mesh:
+    """A mesh that shares another's topology. Collective."""
+    compiled = type(_compiled(mesh))(mesh.comm, _compiled(mesh.topology), _compiled(geometry))
+    return Mesh(compiled, domain)
+
+
+def destinations(ranks: np.ndarray, offsets: np.ndarray) -> object:
+    """An adjacency list as a partitioner must return it."""
+    return _compiled(graph.adjacencylist(ranks.astype(np.int32), offsets.astype(np.int32)))
