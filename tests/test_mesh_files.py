@@ -1,11 +1,13 @@
 """Mesh files as people save them."""
 
+import json
 import re
+import subprocess
+import sys
 from functools import partial
 
 import geometries
 import gmsh
-import h5py
 import numpy as np
 import pytest
 import ufl
@@ -218,32 +220,40 @@ def test_xdmf_with_its_tags(folder, dim, order):
     assert measures(hierarchy, [1])[1] == pytest.approx(expected[1] * 2 ** (dim - 1))
 
 
-def test_compressed_xdmf_with_its_facets_in_another_file(folder):
-    """As meshio writes it; with other point numbers for the facets, and a field beside the tags."""
-    square = np.array([[0, 0, 0], [3, 0, 0], [1, 1, 0], [0, 1, 0.0]])
-    files = {
-        "mesh": ("Triangle", square, [[0, 1, 2], [0, 2, 3]], {"part": [7, 8], "eps": [1.5, 2]}),
-        "facets": ("Polyline", square[::-1], [[3, 2], [0, 3]], {"name_to_read": [1, 2]}),
+COMPRESS = """
+import h5py, json, sys
+with h5py.File(sys.argv[1], "w") as file:
+    for name, values in json.loads(sys.argv[2]).items():
+        file.create_dataset(name, data=values, compression="gzip")
+"""
+
+
+def write_as_meshio(path, kind, points, nodes, **attributes):
+    """h5py gets a process of its own, where it cannot meet the HDF5 of DOLFINx."""
+    data = {"points": points, "nodes": nodes} | attributes
+    heavy = path.with_suffix(".h5")
+    items = {
+        name: f'<DataItem Dimensions="{" ".join(map(str, np.shape(values)))}" Format="HDF">'
+        f"{heavy.name}:/{name}</DataItem>"
+        for name, values in data.items()
     }
-    for name, (kind, points, nodes, attributes) in files.items() if COMM.rank == 0 else ():
-        with h5py.File(folder / f"{name}.h5", "w") as heavy:
+    parts = [f"<Geometry>{items['points']}</Geometry>"]
+    parts += [f'<Topology TopologyType="{kind}">{items["nodes"]}</Topology>']
+    parts += [f'<Attribute Name="{n}" Center="Cell">{items[n]}</Attribute>' for n in attributes]
+    if COMM.rank == 0:
+        subprocess.run([sys.executable, "-c", COMPRESS, heavy, json.dumps(data)], check=True)
+        path.write_text(f"<Xdmf><Domain><Grid>{''.join(parts)}</Grid></Domain></Xdmf>")
+    return path
 
-            def item(values, heavy=heavy, name=name):
-                data = heavy.create_dataset(f"data{len(heavy)}", data=values, compression="gzip")
-                shape = " ".join(map(str, data.shape))
-                return (
-                    f'<DataItem Dimensions="{shape}" Format="HDF">{name}.h5:{data.name}</DataItem>'
-                )
 
-            parts = [f"<Geometry>{item(points)}</Geometry>"]
-            parts += [f'<Topology TopologyType="{kind}">{item(nodes)}</Topology>']
-            parts += [
-                f'<Attribute Name="{key}" Center="Cell">{item(values)}</Attribute>'
-                for key, values in attributes.items()
-            ]
-        text = f"<Xdmf><Domain><Grid>{''.join(parts)}</Grid></Domain></Xdmf>"
-        (folder / f"{name}.xdmf").write_text(text)
-    hierarchy = io.read_hierarchy(folder / "mesh.xdmf", 2, tags=folder / "facets.xdmf")
+def test_compressed_xdmf_with_its_facets_in_another_file(folder):
+    """With other point numbers for the facets, and a field beside the tags."""
+    square, cells = [[0, 0, 0], [3, 0, 0], [1, 1, 0], [0, 1, 0.0]], [[0, 1, 2], [0, 2, 3]]
+    path = write_as_meshio(folder / "a.xdmf", "Triangle", square, cells, part=[7, 8], eps=[1.5, 2])
+    facets = write_as_meshio(
+        folder / "b.xdmf", "Polyline", square[::-1], [[3, 2], [0, 3]], t=[1, 2]
+    )
+    hierarchy = io.read_hierarchy(path, 2, tags=facets)
     assert measures(hierarchy, [1, 2]) == pytest.approx([2, 3, 1])
     dx = ufl.Measure("dx", hierarchy.meshes[-1], subdomain_data=hierarchy.cell_tags[-1])
     assert size(dx(7)) == pytest.approx(1.5)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
-_lasting = [MPI.COMM_WORLD, MPI.COMM_SELF]
+_lasting: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:

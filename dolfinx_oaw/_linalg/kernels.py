@@ -143,8 +143,8 @@ def select(A: CSR, rows: np.ndarray, new_columns: np.ndarray, out: CSR) -> None:
 
 @inlined
 def _accumulate(
-    A: CSR, i: int, factor: complex, row: int, sums: _Sums, listed: np.ndarray, size: int
-) -> int:
+    A: CSR, i: int, factor: complex, row: int, sums: _Sums, listed: np.ndarray, size: np.uint64
+) -> np.uint64:
     """Add a multiple of row i of A to a sparse sum for ``row``, and list its new columns."""
     totals, seen_in = sums
     for k in range(A[0][i], A[0][i + np.uint32(1)]):

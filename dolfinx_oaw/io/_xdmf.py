@@ -1,7 +1,7 @@
 """The contents of XDMF files, as DOLFINx and meshio write them.
 
 DOLFINx's own reader must be told the name of each grid, and that of its wheels cannot read the
-compressed data that meshio writes.
+compressed data that meshio writes. h5py's library clashes with DOLFINx's; pyfive needs none.
 """
 
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pyfive
 from dolfinx.io.gmsh import cell_perm_array
 from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import CellType
 from scipy.spatial import KDTree
 
-from dolfinx_oaw._base.environment import import_extra
 from dolfinx_oaw._hierarchy.groups import plain_name
 from dolfinx_oaw.io._contents import Block, Contents
 
@@ -47,9 +47,9 @@ def _data(parent: ElementTree.Element | None, path: Path) -> np.ndarray | None:
     if not (heavy := path.parent / name).is_file():
         raise FileNotFoundError(f"{path} keeps its data in {heavy}, which is missing.")
     try:
-        with import_extra("h5py", "xdmf").File(heavy, "r") as file:
-            return file[dataset][()].reshape(shape)
-    except (OSError, KeyError) as error:
+        with pyfive.File(str(heavy)) as file:
+            return np.array(file[dataset][...]).reshape(shape)
+    except Exception as error:  # a damaged file can fail in any way
         raise ValueError(f"{heavy.name}: {error}") from None
 
 

@@ -52,7 +52,11 @@ def by_tag(
     hierarchy: MeshHierarchy, values: Mapping[Group, npt.ArrayLike]
 ) -> dict[int, np.ndarray]:
     """Checked materials by cell tag."""
-    gdim, table, givers = hierarchy.meshes[0].geometry.dim, dict[int, np.ndarray](), {}
+    gdim, table, givers = (
+        hierarchy.meshes[0].geometry.dim,
+        dict[int, np.ndarray](),
+        dict[int, object](),
+    )
     for key, value in values.items():
         group, medium = find_group(hierarchy, "cell", key), as_material(value, gdim)
         for tag in group.tags:
