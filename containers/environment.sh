@@ -82,7 +82,8 @@ wanted="$PWD $(cksum <pyproject.toml)"
 if [[ $(cat "$stamp" 2>/dev/null) != "$wanted" ]]; then
     echo "Installing dolfinx_oaw[$extras] for $python" >&2
     [[ $scalars != oldest ]] ||
-        grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' >"$venv/minimums.txt"
+        sed -n '/^\[project\]/,$p' pyproject.toml | grep -oE '"[a-z0-9-]+>=[0-9.]+"' |
+        sed 's/"//g; s/>=/==/' >"$venv/minimums.txt"
     containers/install.sh "$python" "$extras" ${pins[@]+"${pins[@]}"} --editable >&2 ||
         fail "pip failed (see above). The wheels need glibc 2.34 or later; for conda and Docker," \
             "see docs/install.md."

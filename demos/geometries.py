@@ -34,6 +34,8 @@ def generate(build: Callable[[], None], dim: int, comm: MPI.Comm, order: int = 1
             build()
             gmsh.model.mesh.generate(dim)
             gmsh.model.mesh.setOrder(order)
+            if order > 1:  # curving the sides can tangle thin cells
+                gmsh.model.mesh.optimize("HighOrderElastic")
         return model_to_mesh(gmsh.model, comm, 0, gdim=dim)
     finally:
         gmsh.finalize()

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.parallel
 
 @pytest.mark.parametrize("route", ROUTES)
 @given(weight=st.integers(0, 20), power=st.integers(-15, 15), turns=st.integers(0, 7))
+@pytest.mark.long
 def test_penalties_in_scaled_forms(route, weight, power, turns):
     model = hard_cases.penalty(4, 3, 10.0**weight)
     phase = np.exp(0.25j * np.pi * turns) if COMPLEX else (-1) ** turns

@@ -250,6 +250,7 @@ def test_an_interior_sheet_without_ghost_cells():
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("element", [("P", 2), ("N1curl", 1), ("N1curl", 2)], ids=str)
+@pytest.mark.long
 def test_a_submesh(dim, element):
     """In parallel, a rank can own a vertex of one that none of its cells has."""
     parent = (

@@ -77,6 +77,7 @@ def test_a_thick_pml_in_space_is_factorised_soon(route):
     ],
     ids=["pml", "flat", "wave", "rubber"],
 )
+@pytest.mark.long
 def test_where_nothing_fits_the_cause_is_named(create, cause, route, monkeypatch):
     model = create()
     coarsest = direct.Direct.prepare

@@ -35,6 +35,7 @@ def test_local_kernel_is_exact_sparse_and_well_conditioned(seed, ghosted):
     [(2, ("N1curl", 3)), (2, ("P", 2, (2,))), (3, ("N1curl", 2)), (3, ("RT", 1)), (3, ("P", 3))],
     ids=str,
 )
+@pytest.mark.long
 def test_kernels_of_other_elements(dim, element, scheme):
     hierarchy = mixed_hierarchy(dim, 4 - dim)
     problem = wave(hierarchy.meshes[-1], element).problem(hierarchy, scheme=scheme)

@@ -27,6 +27,7 @@ from dolfinx_oaw._solvers.relaxation import GaussSeidel
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("family", ["N1curl", "RT", "P"])
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.long
 def test_manufactured_solutions_converge_at_the_theoretical_rate(dim, family, degree):
     """The error in the energy norm falls as h^degree, in a level number of iterations."""
     hierarchy = mixed_hierarchy(dim, 3 if dim == 2 else 1)

@@ -26,7 +26,7 @@ def guide():
     """A WR-90 guide, turned and moved at random."""
     data = geometries.guide(6e-3, LENGTH)
     x = data.mesh.geometry.x
-    x[:] = x @ Rotation.random(rng=1).as_matrix() + [0.3, -0.1, 0.2]
+    x[:] = x @ Rotation.from_rotvec([0.7, -1.1, 0.4]).as_matrix() + [0.3, -0.1, 0.2]
     return oaw.MeshHierarchy(data, 2)
 
 

@@ -192,6 +192,7 @@ def test_options_come_from_petscs_database_too(hierarchy):
 
 
 @pytest.mark.parametrize("is_split", [False, True])
+@pytest.mark.long
 def test_a_loop_over_meshes_does_not_exhaust_the_communicators(is_split):
     """MPICH has 2048, and a solve that kept its own would use them up."""
     # In reverse order, the ranks are no built-in communicator's.
@@ -206,6 +207,7 @@ def test_a_loop_over_meshes_does_not_exhaust_the_communicators(is_split):
     COMM.size > 2 or not Path("/proc/self/statm").exists(), reason="Linux, 1–2 ranks"
 )
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.long
 def test_two_hundred_solves_do_not_grow_memory(scheme):
     hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 12), 2)
     case = wave(hierarchy.meshes[-1])

@@ -62,6 +62,7 @@ def test_components_equal_algorithm_1(scheme, skew):
 @pytest.mark.parallel
 @pytest.mark.parametrize("scheme", ["moment", "interpolation"])
 @pytest.mark.parametrize(("dim", "element"), ELEMENTS, ids=str)
+@pytest.mark.long
 def test_other_elements_equal_algorithm_1(dim, element, scheme):
     hierarchy = mixed_hierarchy(dim, 4 - dim)
     case = wave(hierarchy.meshes[-1], element, skew=element[0] == "P")
@@ -78,6 +79,7 @@ def test_other_elements_equal_algorithm_1(dim, element, scheme):
         ({"nested_preconditioner": "spai", "nested_spai_kappa": 3}, False),
     ],
 )
+@pytest.mark.long
 def test_nested_method_equals_algorithm_1(options, skew):
     hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 2), 3)
     case = wave(hierarchy.meshes[-1], skew=skew)

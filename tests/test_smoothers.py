@@ -24,6 +24,7 @@ def check(route, model, most):
     ("dim", "degree"),
     [pytest.param(2, 2, marks=pytest.mark.parallel), (2, 1), (2, 3), (3, 1), (3, 2), (3, 3)],
 )
+@pytest.mark.long
 def test_iterations_stay_level_in_cells_far_smaller_than_the_wave(dim, degree):
     cells, counts = 6 if dim == 2 else 4 - degree, []
     for kh in (1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3):
@@ -40,6 +41,7 @@ def test_iterations_stay_level_in_cells_far_smaller_than_the_wave(dim, degree):
 @pytest.mark.complex_only
 @BOTH
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.long
 def test_thin_metal(degree, route):
     check(route, hard_cases.thin_copper(7e-3, 2, degree, 5e-6), 15)
 

@@ -155,6 +155,11 @@ class Matrix:
         return y
 
     @cached_property
+    def diagonal(self) -> np.ndarray:
+        """Of a square matrix. Not collective."""
+        return self.local.diagonal()
+
+    @cached_property
     def row_sizes(self) -> np.ndarray:
         """The sum of the magnitudes in each row."""
         return self.apply_absolute(np.ones(self.columns.size))
@@ -281,7 +286,7 @@ def diagonal_entries(rows: Partition, values: np.ndarray) -> Entries:
 
 def main_phase(A: Matrix) -> complex:
     """The phase of the stiffness: 1, unless the form was multiplied by another. Collective."""
-    diagonal = A.local.diagonal()[:: 1 + A.rows.total // 100_000]
+    diagonal = A.diagonal[:: 1 + A.rows.total // 100_000]
     bins = np.rint(np.angle(diagonal, deg=True) / 5).astype(int) % 72
     counts = A.comm.allreduce(np.bincount(bins, minlength=72))
     if counts[np.arange(-6, 7)].sum() >= 0.01 * counts.sum():

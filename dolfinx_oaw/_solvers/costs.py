@@ -81,3 +81,9 @@ def typical_fill(size: int, dimension: int) -> tuple[float, float]:
     if dimension == 2:
         return 10 * size**1.5, 6 * size**1.15
     return 1.5 * size**2, 5 * size ** (4 / 3)
+
+
+def thick_fill(A: Matrix) -> tuple[float, float]:
+    """The same for a small matrix with long rows, which fills as a mesh of its entries does."""
+    flops, entries = typical_fill(A.num_entries // 16, 3)
+    return flops, min(entries, A.rows.total**2 / 4)

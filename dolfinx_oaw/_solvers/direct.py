@@ -24,6 +24,8 @@ _NO_MEMORY = (-5, -7, -13, -19)
 # about this share of the operations and entries.
 _MINIMUM_FILL = {"icntl_7": 2}
 _DISSECTED = (1 / 2.7, 1 / 1.4)
+# The most rows, and the fewest entries in each, of a matrix such as a deeply coarsened level's.
+_THICK = (6000, 100)
 _SINGULAR_CONDITION = 1e15
 
 
@@ -145,17 +147,28 @@ class Direct:
         self.is_exact = options.text("pc_type", "lu") in ("lu", "cholesky")
 
     @cached_property
+    def _is_thick(self) -> bool:
+        """Whether it is small with long rows, so that no ordering is much better than another."""
+        size = self._A.rows.total
+        return (
+            self._dimension == 3 and 0 < size < _THICK[0] and self._A.num_entries > _THICK[1] * size
+        )
+
+    @cached_property
     def estimate(self) -> costs.Cost:
         """The cost that is typical for this size, which needs no analysis."""
-        fill = costs.typical_fill(self._A.rows.total, self._dimension)
-        return self._price(*fill, dissection=False, twice=not self._A.is_symmetric)
+        A = self._A
+        fill = costs.typical_fill(A.rows.total, self._dimension)
+        if self._is_thick:
+            fill = costs.thick_fill(A)
+        return self._price(*fill, dissection=False, twice=not A.is_symmetric)
 
     @cached_property
     def _forecast(self) -> tuple[costs.Cost, bool]:
         """The cost, and whether it is that of nested dissection."""
         A, estimate = self._A, self.estimate
         # A plane mesh holds no surprise; and the factors alone can be plainly too large.
-        is_clear = self._dimension == 2 or estimate.setup < 0.01
+        is_clear = self._dimension == 2 or estimate.setup < 0.01 or self._is_thick
         if (
             not PETSc.Sys.hasExternalPackage("mumps")
             or (is_clear and estimate.setup < 20 and memory.fits(A.comm, 2 * estimate.memory))

@@ -50,7 +50,7 @@ def massless(grids: Grids, A: Matrix, limit: float = NO_MASS) -> np.ndarray | No
 
 def has_layer(grids: Grids, A: Matrix, main: complex) -> bool:
     """Whether the finest matrix has a PML, or any stiffness of another phase or sign."""
-    j, diagonal = grids.finest, A.local.diagonal() / main
+    j, diagonal = grids.finest, A.diagonal / main
     rows = np.abs(diagonal.imag) > np.tan(_STRONG_PHASE) * diagonal.real
     if A.rows.count(rows) == 0:
         return False
@@ -64,10 +64,10 @@ def has_layer(grids: Grids, A: Matrix, main: complex) -> bool:
 
 def layer(A: Matrix, D: Matrix | None, main: complex) -> np.ndarray:
     """Where there is a PML, the mask of the dofs in and beside it."""
-    rows = np.abs(np.angle(A.local.diagonal() / main)) > _LAYER_PHASE
+    rows = np.abs(np.angle(A.diagonal / main)) > _LAYER_PHASE
     if D is not None:
         # Where two layers cross, the stiffness is nearly real, and only the mass term is turned.
-        turned = np.abs(np.angle(-A.galerkin(D).local.diagonal() / main)) > _STRONG_PHASE
+        turned = np.abs(np.angle(-A.galerkin(D).diagonal / main)) > _STRONG_PHASE
         rows |= D.apply_absolute(turned.astype(float)) > 0
     return rows | A.touched_by(rows)
 
@@ -82,8 +82,8 @@ def dofs_per_wavelength(
         mass, whole = A.apply(np.sum(grids.grid(j).constants(), axis=0)), A.row_sizes
         ignored = ignored | grids.grid(j).beside_fixed()
     else:
-        mass = A.galerkin(D).local.diagonal()
-        whole = A.absolute().galerkin(D.absolute()).local.diagonal()
+        mass = A.galerkin(D).diagonal
+        whole = A.absolute().galerkin(D.absolute()).diagonal
         ignored = D.touched_by(ignored)
     shares = _ratio(-(mass / main).real, whole)[~ignored & (whole > 0)]
     # At any degree p, the share is about (k h / p)² / 10.

@@ -159,10 +159,10 @@ class Reading:
         """The Dirichlet bits, the coefficients of curl and mass, and k²."""
         graph, diagonal = self._graph, np.zeros(len(free))
         fixed = graph.sum_around(~free) > 0
-        diagonal[free] = np.abs(A.local.diagonal())
+        diagonal[free] = np.abs(A.diagonal)
         stiffness = np.where(fixed, np.nan, graph.sum_around(diagonal))
         mass = np.zeros(len(fixed), A.local.dtype)
-        mass[~fixed] = A.galerkin(D).local.diagonal()
+        mass[~fixed] = A.galerkin(D).diagonal
         mass[np.abs(mass) < _NO_MASS * stiffness] = 0
         alpha, beta = stiffness / self._units[2], mass / self._units[1]
         size = np.maximum(np.abs(beta), _NO_MASS * stiffness / self._units[1])
@@ -172,7 +172,7 @@ class Reading:
         """The Dirichlet bits, the coefficient of the gradient, and k²."""
         shape = (-1, self._block_size)
         diagonal, mass = np.full(len(free), np.nan), np.zeros(len(free), A.local.dtype)
-        diagonal[free] = np.abs(A.local.diagonal())
+        diagonal[free] = np.abs(A.diagonal)
         mass[free] = A.apply(np.ones(A.rows.size, mass.dtype))
         mass[np.abs(mass) < _NO_MASS * diagonal] = 0
         fixed = np.bitwise_or.reduce(
