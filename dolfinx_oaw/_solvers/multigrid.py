@@ -20,6 +20,8 @@ from dolfinx_oaw._solvers.smoother import Smoother
 _SOLVES, _SLOWER = 12, 0.15
 # A PML makes a further level this many times as dear.
 _IN_LAYER = 4
+# A last level with this share of the dofs, but longer rows, is no cheaper to factorise.
+_FUTILE = 0.55
 # Seconds that are not worth a level.
 _NEGLIGIBLE = 0.1
 # A user who allows fewer iterations than this may have none to spare for more levels.
@@ -79,7 +81,9 @@ class Multigrid:
         """The level of the direct solve: at first the coarsest mesh, or lower if that is dear."""
         grids, j = self.grids, self.grids.floor
         while self._is_dear(j) and (j > grids.coarsest or grids.extend(self.matrix(j))):
-            if not grids.grid(j - 1).is_resolved:
+            P = grids.prolongation(j - 1, j)
+            is_futile = j - 1 == grids.coarsest and P.columns.total > _FUTILE * P.rows.total
+            if is_futile or not grids.grid(j - 1).is_resolved:
                 break
             j -= 1
         return j
