@@ -182,7 +182,7 @@ class Levels:
     @_remembered
     def mass(self) -> tuple[Matrix, Matrix]:
         """The finest mass matrix; and its columns of the fixed dofs, for vectors of those alone."""
-        V, free = self.spaces[-1], self.free[-1]
+        V, free = self.on_mesh(-1).space, self.free[-1]
         form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
         compiled = fem.form(form, dtype=np.float64)
         M = self.adopt(fem.assemble_matrix(compiled, block_mode=la.BlockMode.expanded))
@@ -217,7 +217,7 @@ class Levels:
         self, j: int, x: np.ndarray, name: str = "f", lift: np.ndarray | None = None
     ) -> fem.Function:
         """The function of level j with these free dofs, plus a lift on all owned dofs."""
-        function = fem.Function(self.spaces[j], name=name)
+        function = fem.Function(self.chain.levels[j].space, name=name)
         owned = function.x.array[: len(self.free[j])]
         owned[self.free[j]] = x
         if lift is not None:
