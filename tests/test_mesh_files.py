@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from functools import partial
+from itertools import product
 
 import geometries
 import gmsh
@@ -170,11 +171,19 @@ def test_ignoring_a_number_that_two_dimensions_have(folder):
     assert measures(io.read_hierarchy(path, 1, ignore=[2])) == pytest.approx([5, 1, 1, 10])
 
 
-@pytest.mark.parametrize("names", ['2\n2 0 "air"\n2 1 "slab"', "0"])
-def test_groups_that_count_from_zero(folder, names):
+@pytest.mark.parametrize(
+    ("version", "names"),
+    [*product(["2.2", "4.1"], ['2\n2 0 "air"\n2 1 "slab"', "0"]), ("2.0", '2\n0 "air"\n1 "slab"')],
+)
+def test_groups_that_count_from_zero(folder, version, names):
     nodes, cells = "1 0 0 0\n2 3 0 0\n3 1 1 0\n4 0 1 0", "1 2 2 0 7 1 2 3\n2 2 2 1 7 1 3 4"
-    sections = {"MeshFormat": "2.2 0 8", "PhysicalNames": names}
+    sections = {"MeshFormat": f"{version} 0 8", "PhysicalNames": names}
     sections |= {"Nodes": f"4\n{nodes}", "Elements": f"2\n{cells}"}
+    if version == "4.1":
+        sections = {"MeshFormat": "4.1 0 8", "PhysicalNames": names}
+        sections["Entities"] = "0 0 2 0\n1 0 0 0 3 1 0 1 0 0\n2 0 0 0 1 1 0 1 1 0"
+        sections["Nodes"] = "1 4 1 4\n2 1 0 4\n1\n2\n3\n4\n0 0 0\n3 0 0\n1 1 0\n0 1 0"
+        sections["Elements"] = "2 2 1 2\n2 1 2 1\n1 1 2 3\n2 2 2 1\n2 1 3 4"
     text = "".join(f"${name}\n{body}\n$End{name}\n" for name, body in sections.items())
     hierarchy = io.read_hierarchy(save(folder, edit=lambda _: text.encode()), 2)
     dx = ufl.Measure("dx", hierarchy.meshes[-1], subdomain_data=hierarchy.cell_tags[-1])

@@ -47,12 +47,22 @@ def _normalised(path: Path) -> tuple[bytes, bool, bool]:
     if not (has_nodes and b"Elements" in closed and marks[-1][1] and marks[-1][2] in closed):
         raise ValueError(f"{path} is truncated, or has no elements. Mesh and export it again.")
     data = data[: marks[-1].end()] + b"\n"
-    if names := re.search(rb"\$PhysicalNames\n(.*?)\$End", data, re.S):
-        try:
-            names[1].decode()
-        except UnicodeDecodeError:
-            raise ValueError(f"{path} has a name that is not UTF-8. Save it as UTF-8.") from None
     return data, header[2] == b"2", header[3] == b"1"
+
+
+def _names(data: bytes, path: Path) -> dict[tuple[int, int], str]:
+    """Those of the groups, by dimension and number. gmsh gives that of a group 0 to another."""
+    section = re.search(rb"\$PhysicalNames\n\d+\n(.*?)\$EndPhysicalNames", data, re.S)
+    try:
+        text = section[1].decode() if section else ""
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} has a name that is not UTF-8. Save it as UTF-8.") from None
+    # Format 2.0 gives no dimension.
+    return {
+        (dim, abs(int(line[2]))): line[3]
+        for line in re.finditer(r'(?m)^(?:(\d) +)?(-?\d+) +"?(.*?)"?$', text.expandtabs(1))
+        for dim in ([int(line[1])] if line[1] else range(4))
+    }
 
 
 @contextmanager
@@ -78,7 +88,9 @@ def _scratch_model(options: dict[str, int]) -> Iterator[ModuleType]:
             gmsh.finalize()
 
 
-def _read_by_gmsh(gmsh: ModuleType, data: bytes, path: Path) -> Contents:
+def _read_by_gmsh(
+    gmsh: ModuleType, data: bytes, names: dict[tuple[int, int], str], path: Path
+) -> Contents:
     with TemporaryDirectory() as folder:
         copy = Path(folder) / "mesh.msh"
         copy.write_bytes(data)
@@ -97,7 +109,6 @@ def _read_by_gmsh(gmsh: ModuleType, data: bytes, path: Path) -> Contents:
         for kind, _, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
             name, _, order, count, _, _ = model.mesh.getElementProperties(kind)
             blocks.append(Block(dim, order, name, nodes.reshape(-1, count).astype(int), groups))
-    names = {(b.dim, g): model.getPhysicalName(b.dim, g) for b in blocks for g in b.groups}
     tags, points, _ = model.mesh.getNodes()
     return Contents(tags.astype(int), points.reshape(-1, 3), blocks, names, model.getDimension())
 
@@ -105,6 +116,7 @@ def _read_by_gmsh(gmsh: ModuleType, data: bytes, path: Path) -> Contents:
 def read_msh(path: Path) -> Contents:
     """Parse a .msh file, or say what is wrong with it."""
     data, is_format_2, is_binary = _normalised(path)
+    names = _names(data, path)
     options = {"General.Terminal": 0, "General.AbortOnError": 2, "Mesh.SwitchElementTags": 0}
     with _scratch_model(options) as gmsh:
 
@@ -116,7 +128,7 @@ def read_msh(path: Path) -> Contents:
 
         try:
             if is_format_2:
-                return read_format_2(data, is_binary, properties)
-            return _read_by_gmsh(gmsh, data, path)
+                return read_format_2(data, is_binary, names, properties)
+            return _read_by_gmsh(gmsh, data, names, path)
         except (ValueError, OverflowError) as error:
             raise ValueError(f"{path} is damaged ({error}). Export it again.") from None

@@ -86,13 +86,9 @@ def _walk(words: np.ndarray, is_binary: bool, sizes: np.ndarray, out: np.ndarray
     return 0
 
 
-def _names(data: bytes) -> dict[tuple[int, int], str]:
-    _, body = _section(data, "PhysicalNames") or (0, b"")
-    lines = re.finditer(r'(?m)^(\d)\s+(-?\d+)\s+"?(.*?)"?$', body.decode(errors="replace"))
-    return {(int(line[1]), abs(int(line[2]))): line[3] for line in lines}
-
-
-def read_format_2(data: bytes, is_binary: bool, properties: Properties) -> Contents:
+def read_format_2(
+    data: bytes, is_binary: bool, names: dict[tuple[int, int], str], properties: Properties
+) -> Contents:
     """Parse a whole file. Raises a ValueError that says what is damaged."""
     order = None
     if is_binary:
@@ -109,7 +105,7 @@ def read_format_2(data: bytes, is_binary: bool, properties: Properties) -> Conte
     while kind := _walk(words, is_binary, sizes, elements):
         sizes[kind] = properties(kind)[3]
 
-    names, blocks = _names(data), []
+    blocks = []
     keys = elements[:, 0] << 32 | elements[:, 1]
     ranking = np.argsort(keys, kind="stable")
     for rows in np.split(ranking, np.flatnonzero(np.diff(keys[ranking])) + 1) if count else ():
