@@ -257,7 +257,7 @@ def test_the_levels_follow_the_coefficients():
     case.k2.value *= 1.1
     assert gap(problem.solve().u, case.direct()) < 1e-7
     assert problem.spaces is first
-    case.k2.value *= 25
+    case.k2.value = 150
     solution = problem.solve()
     assert gap(solution.u, case.direct()) < 1e-7
     assert len(solution.levels) == len(problem.spaces) < len(first)
