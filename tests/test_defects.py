@@ -216,6 +216,13 @@ def test_the_resolution_counts_the_medium(folder, medium):
 
 
 @pytest.mark.complex_only
+def test_absorbing_groups_may_come_from_an_iterator(folder):
+    hierarchy = io.read_hierarchy(write(folder, guide()), 1, unit="mm")
+    device = maxwell.Device(hierarchy, ["in"], absorbing=iter(["out"]), degree=2)
+    assert abs(device.s_matrix(10e9)[0, 0]) < 0.2
+
+
+@pytest.mark.complex_only
 def test_port_names_reach_the_touchstone_file(folder):
     hierarchy = io.read_hierarchy(write(folder, guide()), 1, unit="mm")
     device = maxwell.Device(hierarchy, ["OUT", hierarchy.facet_group("in")], degree=2)

@@ -13,7 +13,6 @@ from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw.maxwell._forms import (
     Groups,
     exterior_facets,
-    facet_tags_of,
     facets_of,
     interior_tags,
     listed,
@@ -55,12 +54,13 @@ class Boundaries:
         self._walls = self._unclaimed([*listed(() if pec is None else pec), *listed(metal)])
 
     def _unclaimed(self, groups: Groups) -> list[int]:
-        for group in (find_group(self._hierarchy, "facet", each) for each in listed(groups)):
+        found = [find_group(self._hierarchy, "facet", each) for each in listed(groups)]
+        for group in found:
             if self._opened.issuperset(group.tags):
                 raise ValueError(
                     f"The group {group} is listed twice among the ports, absorbing, pec and metal."
                 )
-        return sorted(set(facet_tags_of(self._hierarchy, groups)) - self._opened)
+        return sorted({tag for group in found for tag in group.tags} - self._opened)
 
     def _conductors(self, j: int) -> np.ndarray:
         """The local facets of level j that are perfect conductors."""
