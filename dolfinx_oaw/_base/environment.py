@@ -32,6 +32,17 @@ def load_dolfinx() -> None:
         )
 
 
+def import_slepc() -> ModuleType:
+    """SLEPc, which only numerical modes need."""
+    try:
+        return import_module("slepc4py.SLEPc")
+    except ImportError as error:
+        raise ImportError(
+            "The modes of a wave port need slepc4py, built for this PETSc. The wheels and the "
+            f"Docker image have it; with conda, install slepc4py. ({error})"
+        ) from error
+
+
 def import_extra(name: str, extra: str) -> ModuleType:
     """An optional package, or an error that says how to get it."""
     try:

@@ -149,10 +149,9 @@ def _find_defects(mesh: Mesh, comm: MPI.Comm) -> dict[str, np.ndarray]:
 
     facets = cell_entities(mesh, dim - 1)
     halo = Halo.of(comm, mesh.topology.index_map(dim - 1))
-    size, sides = len(halo.global_indices()), _sides(mesh, comm, np.sign(least + most) * ~tangled)
+    sides = _sides(mesh, comm, np.sign(least + most) * ~tangled)
     neighbours, balance = (
-        halo.extend(halo.total(np.bincount(facets.ravel(), each.ravel(), size) * 1.0))[facets]
-        for each in (np.ones(facets.shape), sides)
+        halo.summed(facets, each)[facets] for each in (np.ones(facets.shape), sides)
     )
     corners = basix.geometry(mesh.basix_cell())
     middles = corners[basix.topology(mesh.basix_cell())[dim - 1]].mean(axis=1)

@@ -8,7 +8,6 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from scipy.sparse import csr_array
 
 from dolfinx_oaw._hierarchy.coarsening.level import GraphLevel, GraphSmoothing
 from dolfinx_oaw._hierarchy.coarsening.reading import Reading, can_coarsen
@@ -18,7 +17,7 @@ from dolfinx_oaw._hierarchy.smoothing import Smoothing
 from dolfinx_oaw._hierarchy.steps.base import Chain
 from dolfinx_oaw._hierarchy.steps.by_coarsening import Wishes, by_coarsening
 from dolfinx_oaw._hierarchy.steps.by_degree import by_degree
-from dolfinx_oaw._linalg.halo import Halo, Partition
+from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.least_squares import Implicit, sparse
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.subspaces import Grid, Region
@@ -185,21 +184,9 @@ class Levels:
         V, free = self.on_mesh(-1).space, self.free[-1]
         form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
         compiled = fem.form(form, dtype=np.float64)
-        M = self.adopt(fem.assemble_matrix(compiled, block_mode=la.BlockMode.expanded))
+        assembled = fem.assemble_matrix(compiled, block_mode=la.BlockMode.expanded)
+        M = Matrix.from_dolfinx(self.comm, assembled)
         return M.submatrix(free, free), M.submatrix(free, ~free)
-
-    def adopt(self, assembled: la.MatrixCSR) -> Matrix:
-        """Take over a full matrix of the finest level, as DOLFINx's assembly leaves it."""
-        assembled.scatter_reverse()
-        rows = self.chain.levels[-1].partition
-        halo = Halo.of(rows.comm, assembled.index_map(1), assembled.block_size[1])
-        pointers = assembled.indptr[: rows.size + 1].astype(np.int32)
-        entries = slice(pointers[-1])
-        local = csr_array(
-            (assembled.data[entries], assembled.indices[entries].copy(), pointers),
-            shape=(rows.size, rows.size + len(halo.ghosts)),
-        )
-        return Matrix(local, rows, halo)
 
     def prolong(self, j: int, x: np.ndarray, target: int | None = None) -> np.ndarray:
         """A vector of level j on a finer level; by default the finest."""

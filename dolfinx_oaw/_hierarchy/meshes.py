@@ -163,6 +163,16 @@ def copy_of(hierarchy: MeshHierarchy) -> MeshHierarchy:
     return twin
 
 
+def truncated(hierarchy: MeshHierarchy, count: int) -> MeshHierarchy:
+    """A hierarchy of the first so many meshes. Collective."""
+    twin, inner = copy_of(hierarchy), core(hierarchy)
+    for levels in (twin.meshes, twin.cell_tags, twin.facet_tags):
+        del levels[count:]
+    straight = refinement.straighten(twin.meshes[-1])
+    twin._core = MeshCore(inner.comm, inner.descents[: count - 1], straight)
+    return twin
+
+
 def adopt(hierarchy: MeshHierarchy, twin: MeshHierarchy) -> None:
     """Take over the levels that a copy has added."""
     vars(hierarchy).update(vars(copy_of(twin)))

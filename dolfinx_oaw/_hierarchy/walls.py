@@ -19,8 +19,7 @@ _BENT, _COARSE, _CORNER = np.radians([0.5, 4, 50])
 
 def _summed(halo: Halo, entities: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each of some local entities, the sum of the values that any rank lists with it."""
-    sums = np.bincount(entities.ravel(), values.ravel(), len(halo.global_indices())) * 1.0
-    return halo.extend(halo.total(sums))[entities]
+    return halo.summed(entities, values.reshape(entities.shape))[entities]
 
 
 def _wall_shares(mesh: Mesh, comm: MPI.Comm, tags: list[MeshTags]) -> np.ndarray:

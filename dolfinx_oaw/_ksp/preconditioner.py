@@ -193,8 +193,8 @@ class _Preconditioner(PetscOwned):
         ksp.setResidualNorm(result.residual * b.norm())
         ksp.setConvergedReason(_REASONS.CONVERGED_RTOL)
         self._result = result
-        result.warn_if_inaccurate(stacklevel=2)
-        self._options.warn_of_unused(stacklevel=2)
+        result.warn_if_inaccurate()
+        self._options.warn_of_unused()
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """What ``ksp_view`` and ``KSP.view`` print."""

@@ -130,6 +130,12 @@ class Halo:
         self.reduce(local[len(owned) :].copy(), owned)
         return owned
 
+    def summed(self, indices: np.ndarray, values: np.ndarray | float = 1.0) -> np.ndarray:
+        """For each local index, ghosts included, the sum of the values that ranks list with it."""
+        weights = np.broadcast_to(values, indices.shape).ravel()
+        sums = np.bincount(indices.ravel(), weights, self.partition.size + len(self.ghosts))
+        return self.extend(self.total(1.0 * sums))
+
     def maximum(self, local: np.ndarray) -> np.ndarray:
         """The largest value that any rank holds for each owned index."""
         size = self.partition.size

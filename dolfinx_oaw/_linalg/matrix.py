@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import la
 from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array, vstack
 
@@ -105,6 +106,20 @@ class Matrix:
         local = csr_array((values, indices, pointers), shape=(rows.size, rows.size + len(ghosts)))
         return cls(local, rows, Halo(rows, ghosts))
 
+    @classmethod
+    def from_dolfinx(cls, comm: MPI.Comm, assembled: la.MatrixCSR) -> "Matrix":
+        """Take over a matrix as DOLFINx's assembly leaves it."""
+        assembled.scatter_reverse()
+        rows = Partition(comm, assembled.index_map(0).size_local * assembled.block_size[0])
+        halo = Halo.of(comm, assembled.index_map(1), assembled.block_size[1])
+        pointers = assembled.indptr[: rows.size + 1].astype(np.int32)
+        entries = slice(pointers[-1])
+        local = csr_array(
+            (assembled.data[entries], assembled.indices[entries].copy(), pointers),
+            shape=(rows.size, halo.partition.size + len(halo.ghosts)),
+        )
+        return cls(local, rows, halo)
+
     def to_petsc(self, read_only: bool = False) -> PETSc.Mat:
         """A copy as a PETSc AIJ matrix. One that is only to be read is made with less copying."""
         indices = self.halo.global_indices().astype(PETSc.IntType)[self.local.indices]
@@ -182,6 +197,22 @@ class Matrix:
         """The sum with other entries, which are given as ``entries`` gives them."""
         i, j, v = map(np.concatenate, zip(self.entries(), *terms, strict=True))
         return Matrix.from_entries(self.rows, self.columns, i, j, v)
+
+    def places_in(self, other: "Matrix") -> np.ndarray | slice:
+        """Where each entry lies among those of a pattern that holds this one. Not collective."""
+        own, whole = self.local, other.local
+        if own.nnz == whole.nnz and all(
+            map(np.array_equal, (own.indices, self.halo.ghosts), (whole.indices, other.halo.ghosts))
+        ):
+            return slice(None)
+        rows = np.flatnonzero(np.diff(own.indptr))
+        counts = np.diff(whole.indptr)[rows]
+        starts = np.repeat(whole.indptr[rows] - (np.cumsum(counts) - counts), counts)
+        places, width = starts + np.arange(len(starts)), np.int64(self.columns.total)
+        keys = np.repeat(rows, counts) * width + other.halo.global_indices()[whole.indices[places]]
+        i, j, _ = self.entries()
+        order = np.argsort(keys)
+        return places[order[np.searchsorted(keys, (i - self.rows.start) * width + j, sorter=order)]]
 
     def touched_by(self, rows: np.ndarray) -> np.ndarray:
         """Mask of the owned columns with an entry in the masked rows."""

@@ -40,7 +40,7 @@ def _count_dofs(hierarchy: MeshHierarchy, like: fem.FunctionSpace) -> int:
     return dofmap.index_map.size_global * dofmap.bs
 
 
-def _cell_squares(field: ufl.core.expr.Expr, V: fem.FunctionSpace) -> np.ndarray:
+def cell_squares(field: ufl.core.expr.Expr, V: fem.FunctionSpace) -> np.ndarray:
     """∫ |field|² over each owned cell."""
     Q = fem.functionspace(V.mesh, ("DG", 0))
     form = fem.form(ufl.inner(field, field) * ufl.conj(ufl.TestFunction(Q)) * ufl.dx)
@@ -60,7 +60,7 @@ def _estimate(trial: MeshHierarchy, levels: Levels, solution: MultiscaleSolution
     parts = []
     for whole, part in (
         (levels.squared_norms(levels.finest, w) for w in (u, detail)),
-        (_cell_squares(derivative(w), V) for w in (u, detail)),
+        (cell_squares(derivative(w), V) for w in (u, detail)),
     ):
         parts.append(
             (part, core(trial).comm.allreduce(whole.sum()), core(trial).comm.allreduce(part.sum()))
@@ -84,7 +84,7 @@ def _mark(comm: MPI.Comm, squares: np.ndarray, share: float) -> np.ndarray:
     return np.flatnonzero(squares >= low * (1 - 1e-6))
 
 
-def _refine_within(
+def refine_within(
     hierarchy: MeshHierarchy, squares: np.ndarray, V: fem.FunctionSpace, max_dofs: float
 ) -> bool:
     """Add a level that fits the budget, if one does. Returns whether there is room for more."""
@@ -150,7 +150,7 @@ def solve_adaptively(
             return _create(hierarchy, create_problem).solve()
         squares, V = _estimate(trial, levels, solution), solution.u.function_space
         del solution, levels
-        if not _refine_within(hierarchy, squares, V, budget):
+        if not refine_within(hierarchy, squares, V, budget):
             if tolerance > 0:
                 warnings.warn(
                     f"Refinement stopped at max_dofs={max_dofs}, short of tolerance={tolerance}.",

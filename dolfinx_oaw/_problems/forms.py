@@ -164,7 +164,7 @@ class Forms:
             if not on_any_rank(levels.comm, not same):
                 return early[1:]
         del early
-        full, free = levels.adopt(self._assembler()), levels.free[-1]
+        full, free = Matrix.from_dolfinx(levels.comm, self._assembler()), levels.free[-1]
         return full.submatrix(free, free, consume=not has_data), full if has_data else None
 
     def preview(self) -> Matrix:

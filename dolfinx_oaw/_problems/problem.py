@@ -1,14 +1,15 @@
 """A linear variational problem, solved scale by scale."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import NoReturn
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._hierarchy.checks import check_integer
 from dolfinx_oaw._hierarchy.levels import Levels
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
@@ -146,11 +147,10 @@ class MultiscaleProblem:
         kind = self._options.text("pc_type", "")
         if kind in ("lu", "cholesky") and scheme != "moment" and len(self.spaces) > 1:
             what = "every level" if scheme == "galerkin" else "the finest level"
-            warnings.warn(
+            warn(
                 f"The option pc_type: {kind} replaces multigrid by a factorisation of {what}. If "
                 "it is left over from a LinearProblem, remove it and ksp_type: preonly. To ask "
-                "for direct solves, set mg_coarse_level.",
-                stacklevel=2,
+                "for direct solves, set mg_coarse_level."
             )
 
     def _choose_levels(self, A: Matrix) -> Levels:
@@ -166,9 +166,9 @@ class MultiscaleProblem:
             self.spaces = spaces_of(levels)
         return levels
 
-    def _assemble(self) -> tuple[Scheme, Load]:
+    def _assemble(self, given: tuple[Matrix, Load] | None = None) -> tuple[Scheme, Load]:
         """Read the coefficients again. The solvers are kept while the matrix stays the same."""
-        A, load = self._forms.assemble()
+        A, load = given or self._forms.assemble()
         if self._scheme is None or not self._scheme.A.equals(A):
             self._scheme = None
             self._scheme = self._scheme_type(self._choose_levels(A), A, self._options)
@@ -191,9 +191,14 @@ class MultiscaleProblem:
             check_integer("num_levels", num_levels, 1, len(self.spaces))
         if tolerance is not None:
             check_tolerance(tolerance)
+        return self._solve(None, num_levels, tolerance)
+
+    def _solve(
+        self, given: tuple[Matrix, Load] | None, num_levels: int | None, tolerance: float | None
+    ) -> MultiscaleSolution:
         with progress.shown(self._on_meshes.comm):
             progress.step("assembling")
-            scheme, load = self._assemble()
+            scheme, load = self._assemble(given)
             available = len(self.spaces)
             wanted = min(num_levels or available, available)
             if self._u is not None and self._options.flag("ksp_initial_guess_nonzero"):
@@ -202,13 +207,12 @@ class MultiscaleProblem:
             solution = MultiscaleSolution(scheme, load, self._u, wanted, tolerance)
         if self._u is None:
             self.u.x.array[:] = solution.u.x.array
-        self._options.warn_of_unused(stacklevel=2)
+        self._options.warn_of_unused()
         if self._scheme_type.name == "moment" and len(solution.levels) < available:
-            warnings.warn(
+            warn(
                 f"This moment solution is truncated to {len(solution.levels)} of {available} "
                 "levels, and may be far from the full one. Add the other details, or use "
-                "scheme='galerkin', whose partial sums are FEM solutions.",
-                stacklevel=2,
+                "scheme='galerkin', whose partial sums are FEM solutions."
             )
         return solution
 
@@ -243,3 +247,18 @@ class MultiscaleProblem:
 def scheme_of(problem: MultiscaleProblem) -> str:
     """The name of a problem's scheme."""
     return problem._scheme_type.name
+
+
+def options_of(problem: MultiscaleProblem) -> Options:
+    """The options of a problem's solvers."""
+    return problem._options
+
+
+def matrix_of(problem: MultiscaleProblem) -> Matrix:
+    """The bilinear form on the free dofs, for the present coefficients. Collective."""
+    return problem._forms.assemble()[0]
+
+
+def decompose(problem: MultiscaleProblem, A: Matrix, source: np.ndarray) -> MultiscaleSolution:
+    """Solve a problem with a system on its free dofs in place of its forms. Collective."""
+    return problem._solve((A, Load(source)), None, None)

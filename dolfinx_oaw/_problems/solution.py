@@ -109,7 +109,7 @@ class MultiscaleSolution:
         self._sum.x.array[:] += function.x.array
         self._pending = (scheme, load, component.carry) if k < levels.finest else None
         result, seconds = component.convergence, time.perf_counter() - start
-        result.warn_if_inaccurate(stacklevel=5)
+        result.warn_if_inaccurate()
         dofs = levels.chain.levels[k].partition.total
         self.levels.append(
             LevelReport(

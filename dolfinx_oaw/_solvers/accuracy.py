@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_oaw._linalg.family import LowRank
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.kernels import compiled
 from dolfinx_oaw._linalg.matrix import Matrix
@@ -48,9 +49,11 @@ class LinearMap:
     """Another matrix for those preconditioners."""
 
     @classmethod
-    def of(cls, A: Matrix) -> "LinearMap":
-        """A matrix as an operator."""
-        return cls(A.rows, A.apply, A)
+    def of(cls, A: Matrix, update: LowRank | None = None) -> "LinearMap":
+        """A matrix, perhaps with a term of low rank, as an operator."""
+        if update is None:
+            return cls(A.rows, A.apply, A)
+        return cls(A.rows, lambda x, y: np.add(A.apply(x, y), update.apply(x), out=y), A)
 
     def weights(self) -> np.ndarray:
         """The diagonal of W. Collective."""

@@ -71,10 +71,14 @@ def describe(j: int) -> str:
 
 
 class MultigridPlan(Plan):
-    """A V-cycle on level j, which can take stronger smoothers or move its direct solve."""
+    """A V-cycle on level j, which can take stronger smoothers or move its direct solve.
 
-    def __init__(self, multigrid: Multigrid, j: int) -> None:
+    With ``has_update``, the operator differs from the level's matrix by a term of low rank.
+    """
+
+    def __init__(self, multigrid: Multigrid, j: int, has_update: bool = False) -> None:
         super().__init__(describe(j))
+        self._has_update = has_update
         self.estimates_error = True
         self._multigrid, self._j = multigrid, j
         self._A = multigrid.matrix(j)
@@ -93,7 +97,8 @@ class MultigridPlan(Plan):
         if not multigrid.may_use_cocg:
             return "gmres"
         if not self._levels:
-            return "refinement" if multigrid.direct(self._j).is_exact else "gmres"
+            is_exact = multigrid.direct(self._j).is_exact and not self._has_update
+            return "refinement" if is_exact else "gmres"
         # A small level stands in for the symmetry of all. If it misleads, GMRES is a remedy.
         return "cocg" if multigrid.matrix(self._levels[0]).is_symmetric else "gmres"
 

@@ -1,12 +1,13 @@
 """A user's ``petsc_options``, applied to solvers that are created later."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 
 from petsc4py import PETSc
+
+from dolfinx_oaw._base.messages import warn
 
 # Options of our own, and the prefixes of the solvers that take PETSc's.
 _OWN = (
@@ -49,6 +50,12 @@ class Options:
         scoped = Options(self.prefix + name, values)
         scoped._ledger = self._ledger
         return scoped
+
+    def with_default(self, key: str, value: object) -> "Options":
+        """The same options, with a value for one that the user may have left open."""
+        other = Options(self.prefix, self._values | ({} if key in self else {key: value}))
+        other._ledger = self._ledger
+        return other
 
     def given(self) -> dict[str, object]:
         """All options, without the prefix."""
@@ -151,7 +158,7 @@ class Options:
                 ) from error
         return ksp
 
-    def warn_of_unused(self, stacklevel: int) -> None:
+    def warn_of_unused(self) -> None:
         """Name, once, each option that nothing has read, unless its solver has not been needed."""
         known = [*_OWN, *(solver + key for solver in _SOLVERS for key in _COMMON)]
         for key in self.given():
@@ -166,4 +173,4 @@ class Options:
             self._ledger.read.add(name)
             near = get_close_matches(key, known, 1, 0.75)
             hint = f"Did you mean {near[0]!r}?" if near else "Check its spelling and its solver."
-            warnings.warn(f"The option {key!r} was not used. {hint}", stacklevel=stacklevel + 1)
+            warn(f"The option {key!r} was not used. {hint}")

@@ -1,11 +1,11 @@
 """The one place that decides whether a solve stops, goes on, changes its means or gives up."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._solvers.accuracy import (
     EPSILON,
@@ -50,14 +50,13 @@ class Convergence:
             self.limited or other.limited,
         )
 
-    def warn_if_inaccurate(self, stacklevel: int) -> None:
+    def warn_if_inaccurate(self) -> None:
         """Say so if round-off has left an error that a user could notice. Not collective."""
         if self.limited and self.error > _NOTICEABLE:
-            warnings.warn(
+            warn(
                 f"The problem is nearly singular, and round-off leaves an error of about "
                 f"{self.error:.0e} in any solver. Look for a very low frequency, a huge contrast "
-                "or a resonance.",
-                stacklevel=stacklevel + 1,
+                "or a resonance."
             )
 
 

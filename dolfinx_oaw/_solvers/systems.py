@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_oaw._linalg.family import LowRank
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._linalg.subspaces import Grids
@@ -37,6 +38,7 @@ class System:
         options: The user's options.
         has_kernel: Whether the user says that the matrix is singular.
         limit: The user's limit on the iterations, if it is not among the options.
+        update: A symmetric term that adds to the finest matrix, and that no cycle sees.
 
     Attributes:
         matrix: Gives A_j.
@@ -51,8 +53,9 @@ class System:
         options: Options,
         has_kernel: bool = False,
         limit: int | None = None,
+        update: LowRank | None = None,
     ) -> None:
-        self._grids, self._options = grids, options
+        self._grids, self._options, self._update = grids, options, update
         self._limit = limit or Limits.of(options).iterations or np.inf
         self._supervisor: tuple[int, Supervisor] | None = None
         self._calibrated = False
@@ -63,6 +66,11 @@ class System:
 
     def _regularise(self, rows: np.ndarray | None) -> bool:
         if rows is not None:
+            if self._update is not None:
+                raise RuntimeError(
+                    "The mass term is lost in round-off in some cells, which a wave port does not "
+                    "allow. Raise the frequency, or use lumped ports."
+                )
             self.gauge = Gauge(self._grids, self.matrix(self._grids.finest), rows)
             self.multigrid = Multigrid(self._grids, self.gauge.regular, self._options, self._limit)
             self._supervisor = None
@@ -90,7 +98,9 @@ class System:
     def supervisor(self, j: int) -> Supervisor:
         """That of multigrid on level j. Only the last is kept, with its Krylov vectors."""
         if self._supervisor is None or self._supervisor[0] != j:
-            A, plan = LinearMap.of(self.multigrid.matrix(j)), MultigridPlan(self.multigrid, j)
+            update = self._update if j == self._grids.finest else None
+            A = LinearMap.of(self.multigrid.matrix(j), update)
+            plan = MultigridPlan(self.multigrid, j, update is not None)
             self._supervisor = (j, Supervisor(A, plan, self._options))
         return self._supervisor[1]
 

@@ -88,9 +88,28 @@ def write_vtu(path: PathLike, fields: Fields) -> None:
             file.write(_TAIL)
 
 
+def _touchstone(network: Any, name: str) -> str:
+    """Version 1 has one reference impedance, so ports that differ in theirs get version 2."""
+    z0 = network.z0
+    if np.all(z0 == z0[0, 0]) or not np.all(z0 == z0[0].real):
+        return network.write_touchstone(name, return_string=True)
+    nominal = network.copy()
+    nominal.z0, nominal.port_names = 50.0, network.port_names
+    head, rest = nominal.write_touchstone(name, return_string=True).split("\n#", 1)
+    options, data = rest.split("\n", 1)
+    keywords = [
+        f"[Number of Ports] {network.nports}",
+        *["[Two-Port Data Order] 21_12"] * (network.nports == 2),
+        f"[Number of Frequencies] {len(z0)}",
+        f"[Reference] {' '.join(map(repr, z0[0].real.tolist()))}",
+        "[Network Data]",
+    ]
+    return "\n".join([head, "[Version] 2.0", f"#{options}", *keywords, data.rstrip(), "[End]\n"])
+
+
 def write_touchstone(path: PathLike, network: Any, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
     """Write a scikit-rf ``Network`` from rank 0, to a name that ends in ``.sNp``. Collective."""
     _check_suffix(path, f".s{network.nports}p")
     with replacing(comm, path) as draft, shared_errors(comm):
         if comm.rank == 0:
-            draft.write_text(network.write_touchstone(draft.stem, return_string=True))
+            draft.write_text(_touchstone(network, draft.stem))

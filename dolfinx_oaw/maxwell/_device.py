@@ -1,67 +1,61 @@
 """S-parameters of a meshed device."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx import fem
-from petsc4py import PETSc
 from tqdm.auto import tqdm
 
 from dolfinx_oaw._base.environment import import_extra
 from dolfinx_oaw._hierarchy.checks import check_integer
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, copy_of, core, describe_tags, find_group
-from dolfinx_oaw._hierarchy.refinement import num_owned_cells
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, copy_of, find_group
 from dolfinx_oaw._hierarchy.spaces import check_hierarchy
-from dolfinx_oaw._problems.problem import MultiscaleProblem
+from dolfinx_oaw._problems.problem import check_tolerance
 from dolfinx_oaw._problems.solution import MultiscaleSolution
-from dolfinx_oaw.maxwell import _forms, _materials
-from dolfinx_oaw.maxwell._boundaries import Boundaries
-from dolfinx_oaw.maxwell._materials import Group
-from dolfinx_oaw.maxwell._ports import Port, admittance_of
+from dolfinx_oaw.maxwell import _convergence, _forms
+from dolfinx_oaw.maxwell._far_field import FarField, radiated
+from dolfinx_oaw.maxwell._lumped import LumpedPort
+from dolfinx_oaw.maxwell._media import Band, Materials
+from dolfinx_oaw.maxwell._model import AnyPort, Model, Setup, Sheets
+from dolfinx_oaw.maxwell._waves import Mode, WavePort
 
-_Materials = Mapping[Group, npt.ArrayLike | Callable[[float], npt.ArrayLike]]
-_VACUUM = np.array(1.0)
-
-
-def _longest_edges(hierarchy: MeshHierarchy) -> dict[int | None, float]:
-    """On the finest mesh, by cell tag; None stands for cells with none. Collective."""
-    mesh, tags = hierarchy.meshes[-1], hierarchy.cell_tags[-1]
-    lengths = mesh.h(mesh.topology.dim, np.arange(num_owned_cells(mesh), dtype=np.int32))
-    own: dict[int | None, float] = {}
-    if tags is not None:
-        owned = tags.indices < len(lengths)
-        cells, (values, which) = (
-            tags.indices[owned],
-            np.unique(tags.values[owned], return_inverse=True),
-        )
-        longest = np.zeros(len(values))
-        np.maximum.at(longest, which, lengths[cells])
-        own, lengths[cells] = dict(zip(values.tolist(), longest.tolist(), strict=True)), 0
-    own[None] = lengths.max(initial=0)
-    parts = core(hierarchy).comm.allgather(own)
-    return {tag: max(each.get(tag, 0) for each in parts) for part in parts for tag in part}
+# The reference that a Network must have, where a port has no impedance in ohms.
+_NOMINAL = 50.0
 
 
-def _refractive_index(eps_r: np.ndarray, mu_r: np.ndarray) -> float:
-    """The largest that any wave sees, with loss counted as it shortens the skin depth."""
-    return float(np.sqrt(np.prod([np.linalg.norm(np.atleast_2d(m), 2) for m in (eps_r, mu_r)])))
+@dataclass(frozen=True)
+class Estimate:
+    """S-parameters with their error bars; see ``Device.estimate``.
+
+    Attributes:
+        network: The device's own.
+        errors: The estimated distance of each entry of ``network.s`` from that of an exact solve.
+        levels: The Network of each level, from the coarsest to the device's own.
+    """
+
+    network: Any
+    errors: np.ndarray
+    levels: list[Any]
 
 
 class Device:
     """A structure with ports, solved for the electric field. Lengths are in metres. Collective.
 
-    The forms are compiled and the transfers built once, for all frequencies and ports.
-
     Args:
-        hierarchy: The meshes, with facet groups for the ports.
-        ports: The facet group of each port, by name or number, in the order of the S-matrix.
+        hierarchy: The meshes with their groups, which are given by name or number.
+        ports: In the order of the S-matrix, each a ``LumpedPort``, a ``WavePort`` or a facet group.
+            A group has the analytic TE10 mode if it ends a hollow, oblong guide, and is otherwise a
+            ``WavePort``.
         pec: The groups of perfect conductors; any other boundary is then a magnetic wall. By
-            default, all of the outer boundary that is no port and does not absorb.
-        metal: Further groups of perfect conductors, such as sheets inside the device.
-        absorbing: The groups of absorbing boundaries, each along one isotropic medium.
+            default, all of the outer boundary that has no other role.
+        metal: Further groups of perfect conductors, such as thin strips inside the device.
+        sheets: Impedances in ohms per square by facet group, inside or on the boundary; or
+            functions of the frequency that return them, such as ``skin_impedance``.
+        absorbing: The groups of first-order absorbing boundaries.
+        pml: The cell groups of a perfectly matched layer.
         eps_r: Relative permittivities by cell group, as for ``material``, or functions of the
             frequency that return them. Other cells are vacuum.
         mu_r: Relative permeabilities, likewise.
@@ -72,115 +66,81 @@ class Device:
     def __init__(
         self,
         hierarchy: MeshHierarchy,
-        ports: Sequence[Group],
+        ports: Sequence[AnyPort],
         *,
         pec: _forms.Groups | None = None,
         metal: _forms.Groups = (),
+        sheets: Sheets | None = None,
         absorbing: _forms.Groups = (),
-        eps_r: _Materials | None = None,
-        mu_r: _Materials | None = None,
+        pml: _forms.Groups = (),
+        eps_r: Materials | None = None,
+        mu_r: Materials | None = None,
         degree: int = 1,
         **options: Any,
     ) -> None:
         check_hierarchy(hierarchy)
-        self._hierarchy = hierarchy = copy_of(hierarchy)
-        self._boundaries = Boundaries(hierarchy, ports, pec, metal, absorbing)
-        self._materials = [eps_r or {}, mu_r or {}]
-        for materials in self._materials:
-            if not isinstance(materials, Mapping):
-                raise TypeError("eps_r and mu_r map cell groups to values, as in {'slab': 2.2}.")
-            for group in materials:
-                find_group(hierarchy, "cell", group)
-            _materials.by_tag(hierarchy, {g: v for g, v in materials.items() if not callable(v)})
-        mesh = hierarchy.meshes[-1]
-        self._V = fem.functionspace(mesh, ("N1curl", check_integer("degree", degree, 1)))
-        self._bc = self._boundaries.condition(self._V)
-        opened = [port.tags for port in self._boundaries.ports]
-        opened += [(tag,) for tag in self._boundaries.absorbing]
-        self._beside = {tags: self._boundaries.cell_tags_beside(tags) for tags in opened}
-        self._options = options
-        self._problem: MultiscaleProblem | None = None
-        self._ports: list[Port] = []
-        self._spacings = {tag: h / degree for tag, h in _longest_edges(hierarchy).items()}
-        self._boundaries.warn_of_oversights(stacklevel=2)
-
-    def _tables(self, frequency: float) -> list[dict[int, np.ndarray]]:
-        """ε and μ by cell tag."""
-        values = (
-            {g: v(frequency) if callable(v) else v for g, v in m.items()} for m in self._materials
+        if not all(isinstance(values or {}, Mapping) for values in (eps_r, mu_r)):
+            raise TypeError("eps_r and mu_r map cell groups to values, as in {'slab': 2.2}.")
+        if not isinstance(sheets or {}, Mapping):
+            raise TypeError("sheets maps facet groups to ohms per square, as in {'film': 50}.")
+        setup = Setup(
+            ports=_forms.listed(ports),
+            pec=None if pec is None else _forms.listed(pec),
+            metal=_forms.listed(metal),
+            absorbing=_forms.listed(absorbing),
+            sheets=dict(sheets or {}),
+            pml=_forms.listed(pml),
+            eps_r=eps_r or {},
+            mu_r=mu_r or {},
+            options=options,
         )
-        return [_materials.by_tag(self._hierarchy, table) for table in values]
+        if not setup.ports:
+            raise ValueError("A device needs at least one port.")
+        self._model = Model(copy_of(hierarchy), setup, check_integer("degree", degree, 1))
+        self._model.warn_of_oversights()
 
-    def _medium(self, tags: tuple[int, ...], tables: list[dict]) -> list[complex]:
-        """ε and μ along a port or an absorbing boundary."""
-        medium = []
-        for table in tables:
-            first, *others = (table.get(cell_tag, _VACUUM) for cell_tag in self._beside[tags])
-            if first.ndim or any(not np.array_equal(first, other) for other in others):
-                raise ValueError(
-                    f"The facet group {describe_tags(self._hierarchy, 'facet', tags)} borders "
-                    "several media or an anisotropic one. End it in one isotropic medium."
-                )
-            medium.append(complex(first))
-        return medium
+    @property
+    def hierarchy(self) -> MeshHierarchy:
+        """A copy of its meshes. Not collective."""
+        return copy_of(self._model.hierarchy)
 
-    def _tune_ports(self, k0: float, tables: list[dict]) -> None:
-        media = [self._medium(port.tags, tables) for port in self._boundaries.ports]
-        if self._ports:
-            for port, medium in zip(self._ports, media, strict=True):
-                port.tune(k0, *medium)
-        else:
-            groups = zip(self._boundaries.ports, media, strict=True)
-            self._ports = [
-                Port(self._hierarchy, self._V, g.number, k0, *medium) for g, medium in groups
-            ]
+    def _at(self, frequency: float, port: int = 0) -> Band:
+        check_integer("port, an index into ports,", port, 0, len(self._model.setup.ports) - 1)
+        if np.ndim(frequency):
+            raise TypeError("Give one frequency in hertz. For several, use s_parameters.")
+        return self._model.media.band(frequency)
 
-    def _check_resolution(self, frequency: float, k0: float, tables: list[dict]) -> None:
-        phases = {
-            tag: k0 * h * _refractive_index(*(table.get(tag, _VACUUM) for table in tables))
-            for tag, h in self._spacings.items()
-        }
-        worst = max(phases, key=phases.__getitem__)
-        if phases[worst] > np.pi / 2:
-            place = (
-                "" if worst is None else f" in {describe_tags(self._hierarchy, 'cell', [worst])}"
-            )
-            warnings.warn(
-                f"The finest mesh has under 4 dofs a wavelength{place} at {frequency:g} Hz, too "
-                "few for a true answer. Add levels or raise the degree.",
-                stacklevel=3,
-            )
-
-    def _create_problem(self, tables: list[dict]) -> MultiscaleProblem:
-        hierarchy, V = self._hierarchy, self._V
-        self._k0 = fem.Constant(V.mesh, PETSc.ScalarType(0))
-        self._functions = [_materials.material(hierarchy, t) if t else 1.0 for t in tables]
-        self._media = {
-            tag: [fem.Constant(V.mesh, PETSc.ScalarType(1)) for _ in tables]
-            for tag in self._boundaries.absorbing
-        }
-        a = _forms.curl_curl(V, self._k0, *self._functions) + sum(port.a for port in self._ports)
-        for tag, medium in self._media.items():
-            a += _forms.absorbing(hierarchy, V, tag, self._k0, *medium)
-        L = sum(port.L for port in self._ports)
-        return MultiscaleProblem(a, L, hierarchy, [self._bc], **self._options)
+    def _over(self, frequencies: npt.ArrayLike) -> Band:
+        values = np.atleast_1d(np.asarray(frequencies, float))
+        if values.ndim > 1 or values.size == 0 or np.any(np.diff(values) <= 0):
+            raise ValueError("frequencies must be a list of rising values in hertz.")
+        return self._model.media.band(values)
 
     def solve(self, frequency: float, port: int = 0) -> MultiscaleSolution:
         """The field at a frequency in hertz, with a unit wave incident on ``ports[port]``."""
-        check_integer("port, an index into ports,", port, 0, len(self._boundaries.ports) - 1)
-        k0, tables = _forms.wavenumber(frequency), self._tables(frequency)
-        self._tune_ports(k0, tables)
-        self._check_resolution(frequency, k0, tables)
-        self._problem = self._problem or self._create_problem(tables)
-        self._k0.value = k0
-        for function, table in zip(self._functions, tables, strict=True):
-            if table:
-                _materials.fill(function, self._hierarchy, table, _VACUUM)
-        for tag, constants in self._media.items():
-            constants[0].value, constants[1].value = self._medium((tag,), tables)
-        for i, each in enumerate(self._ports):
-            each.incident.value = float(i == port)
-        return self._problem.solve()
+        return self._model.solve(self._at(frequency, port), port)[0]
+
+    def mode(self, frequency: float, port: int = 0) -> Mode:
+        """The computed mode of ``ports[port]``, also below its cut-off."""
+        band, guide = self._at(frequency, port), self._model.guide(port)
+        given = self._model.setup.ports[port]
+        eps, mu = band.at(guide.section.media)[:, 0]
+        return guide.mode(band.k0[0], eps, mu, given.mode if isinstance(given, WavePort) else 0)
+
+    def far_field(self, frequency: float, port: int = 0) -> FarField:
+        """What leaves through the absorbing boundary or PML, for a unit wave on ``ports[port]``.
+
+        A plane conductor that bounds the mesh counts as an infinite ground, and a plane magnetic
+        wall as a symmetry of the device.
+        """
+        band, model = self._at(frequency, port), self._model
+        if not (model.setup.absorbing or model.setup.pml):
+            raise ValueError("A far field needs a device with absorbing= or pml=.")
+        solution, S, Y = model.solve(band, port)
+        k0, boundaries = band.k0[0], model.boundaries
+        accepted = (1 - abs(S[port]) ** 2) * Y.real / (2 * k0 * _forms.Z0)
+        openings = (boundaries.absorbing, model.setup.pml, band.tables[0], list(boundaries.ports))
+        return radiated(model.hierarchy, solution.u, k0, *openings, accepted)
 
     def s_matrix(self, frequency: float) -> np.ndarray:
         """S[i, k], the wave out of port i for a unit wave into port k.
@@ -188,33 +148,112 @@ class Device:
         Each wave is scaled by the root of its mode's admittance. Without loss at the port, |S|² is
         then a ratio of powers; with loss, that root is complex, which keeps S reciprocal.
         """
-        columns = []
-        for k in range(len(self._boundaries.ports)):
-            u = self.solve(frequency, k).u
-            columns.append([port.outgoing(u) for port in self._ports])
-        roots = np.sqrt([admittance_of(port) for port in self._ports])
-        return roots[:, None] * np.transpose(columns) / roots
+        return self._model.fields(self._at(frequency))[0]
 
-    def s_parameters(self, frequencies: npt.ArrayLike, *, progress: bool = True) -> Any:
+    def _bar(self, title: str, unit: str, progress: bool, total: int | None = None) -> tqdm:
+        return tqdm(
+            desc=title, total=total, unit=unit, disable=not progress or self._model.comm.rank > 0
+        )
+
+    def _port_name(self, port: AnyPort) -> str:
+        groups = port.parts if isinstance(port, LumpedPort) else [getattr(port, "group", port)]
+        found = (find_group(self._model.hierarchy, "facet", group) for group in groups)
+        name = "+".join(group.name.strip() or str(group.number) for group in found)
+        return f"{name}:{port.mode}" if isinstance(port, WavePort) and port.mode else name
+
+    def _network(self, model: Model, band: Band, tolerance: float, progress: bool) -> Any:
+        skrf, ports, count = import_extra("skrf", "rf"), model.setup.ports, len(band.k0)
+        title = f"S-parameters, {model.V.dofmap.index_map.size_global:,} dofs"
+        with self._bar(title, " frequencies solved", progress, None if tolerance else count) as bar:
+            S, solved = model.sweep(band, tolerance, bar.update)
+        z0 = [port.impedance if isinstance(port, LumpedPort) else _NOMINAL for port in ports]
+        frequency = skrf.Frequency.from_f(band.frequencies, unit="Hz")
+        network = skrf.Network(frequency=frequency, s=S, z0=np.tile(z0, (count, 1)))
+        network.port_names = [self._port_name(port) for port in ports]
+        network.comments = f"{solved} of {count} frequencies were solved in full."
+        return network
+
+    def s_parameters(
+        self, frequencies: npt.ArrayLike, *, tolerance: float = 1e-5, progress: bool = True
+    ) -> Any:
         """The S-matrix over rising frequencies in hertz, as a scikit-rf ``Network`` on every rank.
 
-        Each port is referred to its own mode's wave impedance, as a waveguide calibration would
-        be; the network's 50 Ω is only the nominal value that Touchstone files need.
+        A lumped port is referred to its impedance. Any other is referred to its own mode, as a
+        waveguide calibration would be; the network's 50 Ω is then only nominal.
+
+        Args:
+            frequencies: In hertz.
+            tolerance: The error allowed in S against solving each frequency, which 0 does.
+                Otherwise a few are solved, and the network's ``comments`` say how many.
+            progress: Whether to show the count of solves.
         """
-        skrf = import_extra("skrf", "rf")
-        values = np.atleast_1d(np.asarray(frequencies, float))
-        if values.ndim > 1 or values.size == 0 or np.any(np.diff(values) <= 0):
-            raise ValueError("frequencies must be a list of rising values in hertz.")
-        # Find a bad frequency before the first solve, not after the last good one.
+        check_tolerance(tolerance)
+        return self._network(self._model, self._over(frequencies), tolerance, progress)
+
+    def estimate(
+        self,
+        frequencies: npt.ArrayLike,
+        *,
+        tolerance: float = 1e-5,
+        trial: bool = True,
+        progress: bool = True,
+    ) -> Estimate:
+        """``s_parameters`` on each level, and from their differences the error of the finest.
+
+        The levels are the meshes; with one mesh, the degrees. They show the error if the last three
+        meshes are uniform refinements, or at degree 1 the last two. Otherwise a trial at the next
+        degree does, at 3 to 5 times the dofs. With ``trial=False``, the last change stands in: that
+        is the error of the level below, and so too large.
+        """
+        check_tolerance(tolerance)
+        model, band = self._model, self._over(frequencies)
+        lower = _convergence.lower_levels(model)
+        if not (lower or trial):
+            raise ValueError("One mesh at degree 1 has no level to compare with. Allow the trial.")
+        network = self._network(model, band, tolerance, progress)
+        # What a coarse level would warn of is the very error that is measured.
         with warnings.catch_warnings(action="ignore"):
-            for frequency in values:
-                self._tune_ports(_forms.wavenumber(frequency), self._tables(frequency))
-        quiet = not progress or core(self._hierarchy).comm.rank > 0
-        S = [
-            self.s_matrix(f) for f in tqdm(values, "S-parameters", unit="frequency", disable=quiet)
-        ]
-        network = skrf.Network(frequency=skrf.Frequency.from_f(values, unit="Hz"), s=np.array(S))
-        network.port_names = [
-            port.name.strip() or str(port.number) for port in self._boundaries.ports
-        ]
-        return network
+            levels = [*(self._network(m(), band, tolerance, progress) for m in lower), network]
+            errors = _convergence.extrapolated_errors(model, [each.s for each in levels])
+            if errors is None and trial:
+                higher = _convergence.twin(model, model.hierarchy, model.degree + 1)
+                better = self._network(higher, band, tolerance, progress)
+                errors = _convergence.trial_errors(network.s, better.s)
+        if errors is None:
+            errors = np.abs(network.s - levels[-2].s)
+        return Estimate(network, errors, levels)
+
+    def refined(
+        self,
+        frequencies: npt.ArrayLike,
+        *,
+        tolerance: float = 1e-2,
+        max_dofs: int | None = None,
+        progress: bool = True,
+    ) -> "Device":
+        """This device with more levels, which split cells until its S-parameters settle.
+
+        Each pass solves at the next degree too, and splits the cells where that changes the field.
+
+        Args:
+            frequencies: One or a few, in hertz; each is solved in every pass.
+            tolerance: The estimated error of S at which to stop.
+            max_dofs: The most dofs of the result. Stopping here gives a warning.
+            progress: Whether to show each pass's size and error.
+        """
+        check_tolerance(tolerance)
+        if max_dofs is None and tolerance == 0:
+            raise ValueError("With tolerance=0, refinement would never end. Give max_dofs.")
+        model, band = self._model, self._over(frequencies)
+        start = model.V.dofmap.index_map.size_global
+        budget = np.inf if max_dofs is None else check_integer("max_dofs", max_dofs, start)
+        with self._bar("Refining", " passes", progress) as bar:
+
+            def report(dofs: int, error: float) -> None:
+                bar.set_postfix_str(f"{dofs:,} dofs, error {error:.1e}", refresh=False)
+                bar.update()
+
+            hierarchy = _convergence.refined(model, band, tolerance, budget, report)
+        device = object.__new__(Device)
+        device._model = _convergence.twin(model, hierarchy, model.degree)
+        return device

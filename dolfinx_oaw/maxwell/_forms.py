@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
-from scipy.constants import speed_of_light
+from scipy.constants import mu_0, speed_of_light
 
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core, describe_tags, find_group
 from dolfinx_oaw._hierarchy.spaces import check_finest_space
@@ -18,6 +18,8 @@ from dolfinx_oaw.maxwell._materials import Group, as_material
 Groups = Group | Iterable[Group]
 # A number, an array, or any UFL expression.
 Coefficient = Any
+# The impedance of free space, in ohms.
+Z0 = mu_0 * speed_of_light
 
 
 def wavenumber(frequency: float) -> float:
@@ -74,8 +76,7 @@ def interior_tags(hierarchy: MeshHierarchy) -> set[int]:
 
 def open_boundary(hierarchy: MeshHierarchy, tags: list[int], what: str) -> ufl.Measure:
     """The measure of facets through which waves leave. Collective."""
-    if not IS_COMPLEX:
-        raise TypeError(f"{what} {NEEDS_COMPLEX}")
+    check_complex(what)
     if inside := interior_tags(hierarchy).intersection(tags):
         inner = describe_tags(hierarchy, "facet", inside)
         raise ValueError(f"{what} must lie on the outer boundary, but {inner} is inside.")
@@ -89,7 +90,7 @@ def tangential_product(V: fem.FunctionSpace) -> ufl.core.expr.Expr:
     return ufl.inner(u - ufl.dot(u, n) * n, v)
 
 
-def _as_ufl(V: fem.FunctionSpace, value: Coefficient) -> ufl.core.expr.Expr:
+def as_ufl(V: fem.FunctionSpace, value: Coefficient) -> ufl.core.expr.Expr:
     """Numbers become Constants, so that a new value needs no new compilation."""
     if isinstance(value, ufl.core.expr.Expr):
         return value
@@ -100,7 +101,7 @@ def _roles(V: fem.FunctionSpace, eps_r: Coefficient, mu_r: Coefficient, field: s
     """α and θ."""
     if field not in ("E", "H"):
         raise ValueError(f"Unknown field {field!r}. Use 'E' or 'H'.")
-    return [_as_ufl(V, value) for value in ((mu_r, eps_r) if field == "E" else (eps_r, mu_r))]
+    return [as_ufl(V, value) for value in ((mu_r, eps_r) if field == "E" else (eps_r, mu_r))]
 
 
 def curl_curl(
@@ -133,7 +134,7 @@ def curl_curl(
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     stiffness = ufl.inner(ufl.inv(alpha) * ufl.curl(u), ufl.curl(v))
     # Measures that differ keep the terms apart, so the curls get their own, cheaper quadrature.
-    mass = _as_ufl(V, k0) ** 2 * ufl.inner(theta * u, v)
+    mass = as_ufl(V, k0) ** 2 * ufl.inner(theta * u, v)
     return stiffness * ufl.dx(scheme="default") - mass * ufl.dx
 
 
@@ -160,7 +161,28 @@ def absorbing(
         raise ValueError(
             "An absorbing boundary needs the scalar eps_r and mu_r of the medium at it."
         )
-    return 1j * _as_ufl(V, k0) * ufl.sqrt(theta / alpha) * tangential_product(V) * ds
+    return 1j * as_ufl(V, k0) * ufl.sqrt(theta / alpha) * tangential_product(V) * ds
+
+
+def facet_integral(
+    hierarchy: MeshHierarchy, tags: Iterable[int], integrand: ufl.core.expr.Expr
+) -> ufl.Form:
+    """Over some facets of the boundary or inside, for what both sides see alike. Collective."""
+    wanted, inside = set(tags), interior_tags(hierarchy)
+    ds, dS = (
+        ufl.Measure(kind, hierarchy.meshes[-1], subdomain_data=hierarchy.facet_tags[-1])
+        for kind in ("ds", "dS")
+    )
+    form = integrand * ds(tuple(sorted(wanted)))
+    if wanted & inside:
+        form += integrand("+") * dS(tuple(sorted(wanted & inside)))
+    return form
+
+
+def check_complex(what: str) -> None:
+    """Refuse a real build."""
+    if not IS_COMPLEX:
+        raise TypeError(f"{what} {NEEDS_COMPLEX}")
 
 
 def pec(

@@ -1,17 +1,23 @@
 """Piecewise constant materials."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, find_group
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core, find_group
+from dolfinx_oaw._hierarchy.refinement import num_owned_cells
 from dolfinx_oaw._hierarchy.spaces import check_hierarchy
 from dolfinx_oaw._problems.forms import check_scalar_type
 
 Group = str | int
+# Checked materials by cell tag.
+Table = dict[int, np.ndarray]
+# The tag of cells that have none.
+UNTAGGED = int(np.iinfo(np.int64).min)
+VACUUM = np.array(1.0)
 
 
 def lossy(eps_r: float, loss_tangent: float) -> complex:
@@ -48,10 +54,43 @@ def as_material(value: npt.ArrayLike, gdim: int) -> np.ndarray:
     return array
 
 
-def by_tag(
-    hierarchy: MeshHierarchy, values: Mapping[Group, npt.ArrayLike]
-) -> dict[int, np.ndarray]:
+def as_tensor(value: np.ndarray) -> np.ndarray:
+    """A checked material as a 3 × 3 tensor."""
+    return value if value.ndim else value * np.eye(3)
+
+
+def tensors_at(table: Table, tags: Iterable[int]) -> np.ndarray:
+    """The materials of some tags, with vacuum for those that the table lacks."""
+    return np.reshape([as_tensor(table.get(tag, VACUUM)) for tag in tags], (-1, 3, 3)) + 0j
+
+
+def cell_tags(hierarchy: MeshHierarchy) -> np.ndarray:
+    """The tag of each owned cell of the finest mesh."""
+    values, tags = np.full(num_owned_cells(hierarchy.meshes[-1]), UNTAGGED), hierarchy.cell_tags[-1]
+    if tags is not None:
+        owned = tags.indices < len(values)
+        values[tags.indices[owned]] = tags.values[owned]
+    return values
+
+
+def media_of(hierarchy: MeshHierarchy, cells: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The tags that some owned cells of all ranks have, and each cell's place in that list."""
+    own = cell_tags(hierarchy)[cells]
+    tags = sorted(set().union(*core(hierarchy).comm.allgather(np.unique(own).tolist())))
+    return tags, np.searchsorted(tags, own)
+
+
+def on_cells(function: fem.Function, cells: np.ndarray, values: np.ndarray) -> None:
+    """Set a DG0 function on some owned cells."""
+    dofmap = function.function_space.dofmap
+    blocks = function.x.array.reshape(-1, dofmap.bs)
+    blocks[dofmap.list[cells, 0]] = np.reshape(values, (-1, dofmap.bs))
+
+
+def by_tag(hierarchy: MeshHierarchy, values: Mapping[Group, npt.ArrayLike]) -> Table:
     """Checked materials by cell tag."""
+    if not isinstance(values, Mapping):
+        raise TypeError("eps_r and mu_r map cell groups to values, as in {'slab': 2.2}.")
     gdim, table, givers = (
         hierarchy.meshes[0].geometry.dim,
         dict[int, np.ndarray](),
@@ -72,7 +111,7 @@ def by_tag(
 def fill(
     function: fem.Function,
     hierarchy: MeshHierarchy,
-    table: dict[int, np.ndarray],
+    table: Table,
     default: np.ndarray,
 ) -> None:
     """Set a DG0 function on the finest mesh from materials by tag."""

@@ -1,66 +1,105 @@
-"""Waveguide ports (the paper's eq. 37–38)."""
+"""Waveguide ports with an analytic mode (the paper's eq. 37–38), and the forms of any port."""
 
-import warnings
-from math import factorial
-
-from mpi4py import MPI
+from functools import cached_property
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import entities_to_geometry
 from petsc4py import PETSc
 
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core, find_group
+from dolfinx_oaw._base.messages import warn
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, find_group
 from dolfinx_oaw._hierarchy.spaces import check_finest_space
-from dolfinx_oaw.maxwell._forms import (
-    check_edge_space,
-    facets_of,
-    open_boundary,
-    tangential_product,
-)
+from dolfinx_oaw._problems.assembly import compile_form
+from dolfinx_oaw.maxwell._forms import check_edge_space, open_boundary, tangential_product
 from dolfinx_oaw.maxwell._materials import Group, as_scalars
+from dolfinx_oaw.maxwell._outlines import Outline
 
-_UNITS = (
+UNITS = (
     "Check the units: frequencies are in hertz and lengths in metres, so a mesh drawn in "
     "millimetres needs unit='mm'."
 )
-# Mesh files often round their coordinates.
-_FLAT = 1e-4
+SECOND_MODE = (
+    "The port neither absorbs nor measures that mode correctly. Lower the frequency or list that "
+    "mode as a WavePort, unless symmetry excludes it."
+)
 
 
-def _measure(hierarchy: MeshHierarchy, tags: list[int], name: str) -> tuple[np.ndarray, ...]:
-    """The centre, side lengths and side directions of a port, the longest side first."""
-    mesh, comm = hierarchy.meshes[0], core(hierarchy).comm
-    dim = mesh.topology.dim - 1
-    facets = facets_of(hierarchy, tags, 0)
-    facets = facets[facets < mesh.topology.index_map(dim).size_local]
-    mesh.topology.create_connectivity(dim + 1, dim)
-    nodes = mesh.geometry.x[entities_to_geometry(mesh, dim, facets), : dim + 1]
-    corners = nodes[:, : dim + 1]
-    sides = corners[:, 1:] - corners[:, :1]
-    areas = np.sqrt(np.linalg.det(sides @ sides.transpose(0, 2, 1))) / factorial(dim)
-    area = comm.allreduce(areas.sum())
-    centre = comm.allreduce(areas @ corners.mean(axis=1)) / area
+def constant(V: fem.FunctionSpace, value: object) -> fem.Constant:
+    """A Constant of PETSc's scalar type."""
+    return fem.Constant(V.mesh, np.array(value, PETSc.ScalarType))
 
-    # The principal axes of the area's second moment are the sides of a rectangle.
-    terms = np.concatenate(
-        [corners - centre, (corners - centre).sum(axis=1, keepdims=True)], axis=1
+
+def fundamental_mode(V: fem.FunctionSpace, outline: Outline) -> ufl.core.expr.Expr:
+    """TE10 of a rectangle, or the uniform field across a segment, with ∫ |e|² = 1."""
+    size, dim = outline.size, V.mesh.geometry.dim
+    centre, wide, across = (x[:dim] for x in (outline.centre, outline.axes[0], outline.axes[-1]))
+    direction = across * np.sign(across[np.argmax(np.abs(across).round(3))])
+    mode = constant(V, direction * np.sqrt(len(size) / size.prod()))
+    if len(size) == 1:
+        return mode
+    offset = ufl.SpatialCoordinate(V.mesh) - constant(V, centre)
+    return mode * ufl.cos(ufl.dot(offset, constant(V, np.pi * wide / size[0])))
+
+
+def fundamental_beta(outline: Outline, k2: np.ndarray) -> np.ndarray:
+    """That mode's propagation constants for some values of k₀² ε μ, which it must carry alone."""
+    width, k = outline.size[0], np.sqrt(np.maximum(k2.real, 0))
+    if len(outline.size) == 1:
+        first, second = 0.0, np.pi / width
+    else:
+        first, second = np.pi / width, np.pi / max(width / 2, outline.size[1])
+    least, most = (
+        f"it is {width:.4g} wide, which is {each * width / (2 * np.pi):.3g} wavelengths"
+        for each in (k.min(), k.max())
     )
-    moments, axes = np.linalg.eigh(comm.allreduce(np.einsum("f,fvi,fvk->ik", areas, terms, terms)))
-    axes = axes.T[::-1]
-    reach = np.abs((nodes - centre) @ axes.T).max(axis=(0, 1), initial=0)
-    comm.Allreduce(MPI.IN_PLACE, reach, op=MPI.MAX)
-    size = 2 * reach[:dim]
-    if dim == 2 and moments[1] > (1 - _FLAT) * moments[2]:
-        raise ValueError(f"{name} is square or round, so it has no single TE10 mode.")
-    if reach[dim] > _FLAT * size[0] or abs(size.prod() - area) > 10 * _FLAT * area:
-        shape = "straight segment" if dim == 1 else "flat rectangle"
-        raise ValueError(f"{name} is not one {shape}. Give each port a group of its own.")
-    return centre, size, axes[:dim]
+    if k.min() <= first:
+        raise ValueError(f"{outline.name} is below cut-off: {least}. {UNITS}")
+    if k.max() * width > 20 * np.pi:
+        raise ValueError(f"{outline.name} carries many modes: {most}. {UNITS}")
+    if k.max() > second:
+        warn(f"{outline.name} carries a second mode: {most}. {SECOND_MODE}")
+    return np.sqrt(k2 - first**2 + 0j)
 
 
-class Port:
+class PortForms:
+    """What a port adds to a problem for the field E, as ordinary UFL.
+
+    Attributes:
+        a: The term to add to the bilinear form.
+        L: The linear form of an incident wave.
+        incident: A Constant, the amplitude of that wave; 1 at first.
+    """
+
+    def __init__(
+        self, a: ufl.Form, L: ufl.Form, reading: ufl.Form, admittance: fem.Constant
+    ) -> None:
+        self._V = a.arguments()[0].ufl_function_space()
+        self._reading, self._admittance, self.incident = reading, admittance, constant(self._V, 1)
+        self.a, self.L = a, self.incident * L
+
+    @property
+    def admittance(self) -> complex:
+        """Y, such that a wave of unit amplitude carries Re Y / (2 k₀ Z₀) watts.
+
+        With the port k driven, S[i, k] is port i's outgoing wave times √(Y_i / Y_k).
+        """
+        return complex(self._admittance.value)
+
+    @cached_property
+    def _compiled(self) -> fem.Form:
+        return compile_form(self._reading, self._V.mesh.comm)
+
+    def outgoing(self, u: fem.Function) -> complex:
+        """The amplitude of the wave that leaves: that of u, less the incident one. Collective."""
+        if not isinstance(u, fem.Function) or u.function_space != self._V:
+            raise ValueError("Expected a Function on the port's space, such as solution.u.")
+        # Unassembled ghost entries pair with ghost values, so no exchange is needed.
+        overlap = fem.assemble_vector(self._compiled).array @ u.x.array
+        return complex(self._V.mesh.comm.allreduce(overlap) - self.incident.value)
+
+
+class Port(PortForms):
     """The end of a guide that absorbs, and can launch, its fundamental mode. Collective.
 
     In 2D that is the uniform field across a parallel-plate (E-plane) guide; in 3D, TE10 of a
@@ -96,27 +135,17 @@ class Port:
         check_finest_space(hierarchy, V)
         check_edge_space(V)
         found = find_group(hierarchy, "facet", group)
-        self._name, tags = f"The port {found}", list(found.tags)
-        self._mesh = mesh = V.mesh
-        ds = open_boundary(hierarchy, tags, self._name)
-        centre, size, axes = _measure(hierarchy, tags, self._name)
-        self.size = tuple(size.tolist())
-
-        def constant(value: object) -> fem.Constant:
-            return fem.Constant(mesh, np.array(value, PETSc.ScalarType))
-
-        direction = axes[-1] * np.sign(axes[-1][np.argmax(np.abs(axes[-1]).round(3))])
-        self.mode = constant(direction * np.sqrt(len(size) / size.prod()))
-        if len(size) == 2:
-            offset = ufl.SpatialCoordinate(mesh) - constant(centre)
-            self.mode *= ufl.cos(ufl.dot(offset, constant(np.pi * axes[0] / size[0])))
-        self.incident, self._admittance = constant(1), constant(0)
-        self.a = 1j * self._admittance * tangential_product(V) * ds
-        self.L = (
-            2j * self._admittance * self.incident * ufl.inner(self.mode, ufl.TestFunction(V)) * ds
-        )
-        self._overlap = fem.form(ufl.inner(self.mode, ufl.TestFunction(V)) * ds)
-        self._V = V
+        ds = open_boundary(hierarchy, list(found.tags), f"The port {found}")
+        self._outline = outline = Outline(hierarchy, found)
+        if not outline.is_rectangle:
+            shape = "straight segment" if len(outline.size) == 1 else "flat rectangle"
+            raise ValueError(
+                f"{outline.name} is square or round, or not one {shape}, so it has no single TE10 "
+                "mode. Use WavePort."
+            )
+        self.size, self.mode = tuple(outline.size.tolist()), fundamental_mode(V, outline)
+        Y, overlap = constant(V, 0), ufl.inner(self.mode, ufl.TestFunction(V)) * ds
+        super().__init__(1j * Y * tangential_product(V) * ds, 2j * Y * overlap, overlap, Y)
         self.tune(k0, eps_r, mu_r)
 
     def tune(self, k0: float, eps_r: complex = 1.0, mu_r: complex = 1.0) -> None:
@@ -125,35 +154,5 @@ class Port:
         Raises an error below cut-off, and warns if a second mode propagates.
         """
         k0, eps_r, mu_r = as_scalars([k0, eps_r, mu_r], "A port's k0, eps_r or mu_r").tolist()
-        k2, width = complex(k0**2 * eps_r * mu_r), self.size[0]
-        if len(self.size) == 1:
-            first, second = 0.0, np.pi / width
-        else:
-            first, second = np.pi / width, np.pi / max(width / 2, self.size[1])
-        k = np.sqrt(max(k2.real, 0))
-        found = f"it is {width:.4g} wide, which is {k * width / (2 * np.pi):.3g} wavelengths"
-        if k <= first:
-            raise ValueError(f"{self._name} is below cut-off: {found}. {_UNITS}")
-        if k * width > 20 * np.pi:
-            raise ValueError(f"{self._name} carries many modes: {found}. {_UNITS}")
-        if k > second:
-            warnings.warn(
-                f"{self._name} carries a second mode: {found}. The port neither absorbs nor "
-                "measures that mode correctly. Lower the frequency, unless symmetry excludes it.",
-                stacklevel=2,
-            )
-        self.beta = complex(np.sqrt(k2 - first**2))
+        self.beta = complex(fundamental_beta(self._outline, np.array(k0**2 * eps_r * mu_r)))
         self._admittance.value = self.beta / mu_r
-
-    def outgoing(self, u: fem.Function) -> complex:
-        """The amplitude of the wave that leaves through the port: ∫ u·e less the incident one."""
-        if not isinstance(u, fem.Function) or u.function_space != self._V:
-            raise ValueError("Expected a Function on the port's space, such as solution.u.")
-        # Unassembled ghost entries pair with ghost values, so no exchange is needed.
-        overlap = fem.assemble_vector(self._overlap).array @ u.x.array
-        return complex(self._mesh.comm.allreduce(overlap) - self.incident.value)
-
-
-def admittance_of(port: Port) -> complex:
-    """The wave admittance of a port's mode, at the frequency that it is tuned to."""
-    return complex(port._admittance.value)

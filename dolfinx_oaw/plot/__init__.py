@@ -6,5 +6,6 @@ visible surface, and rank 0 draws them.
 """
 
 from dolfinx_oaw.plot._figures import components, field, indicators, levels, panels
+from dolfinx_oaw.plot._radiation import far_field
 
-__all__ = ["components", "field", "indicators", "levels", "panels"]
+__all__ = ["components", "far_field", "field", "indicators", "levels", "panels"]

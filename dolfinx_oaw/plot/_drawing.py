@@ -29,19 +29,24 @@ class Panel:
     title: str
     surfaces: list[Any]
     normal: np.ndarray
+    is_upright: bool = False
+    """Whether z points up in a side view, in place of the shorter side."""
 
 
 def _has_display() -> bool:
     return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
 
 
-def _frame(surface: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, float]:
+def _frame(
+    surface: Any, normal: np.ndarray, is_upright: bool
+) -> tuple[np.ndarray, np.ndarray, float, float]:
     """The centre, upward direction, width and height of a surface seen along a normal."""
     if abs(normal[2]) > 0.9:
         up = np.array([0.0, 1.0, 0.0])
     else:
         across = np.flatnonzero(np.abs(normal) < 0.9)
         up = np.eye(3)[across[np.argmin(np.ptp(surface.points, axis=0)[across])]]
+        up = np.eye(3)[2] if is_upright else up
     up = up - (up @ normal) * normal
     up /= np.linalg.norm(up)
     axes = np.array([np.cross(up, normal), up, normal])
@@ -81,6 +86,7 @@ def _add_surface(plotter: Any, surface: Any, number: int) -> None:
         cmap="RdBu_r" if signed else "inferno",
         clim=(-top if signed else 0, top),
         lighting=False,
+        line_width=12,
         scalar_bar_args=bar,
     )
 
@@ -98,8 +104,8 @@ def _compose(panels: list[Panel], columns: int | None, off_screen: bool) -> Any:
         if not pieces:
             raise ValueError("The slice misses the mesh. Choose another origin or normal.")
         surfaces.append(pyvista.merge(pieces, merge_points=False))
-    frames = [_frame(s, panel.normal) for s, panel in zip(surfaces, panels, strict=True)]
-    aspect = float(np.clip(frames[0][2] / frames[0][3], 0.7, 2.5))
+    frames = [_frame(s, p.normal, p.is_upright) for s, p in zip(surfaces, panels, strict=True)]
+    aspect = float(np.clip(frames[0][2] / max(frames[0][3], 1e-300), 0.7, 2.5))
     columns = columns or (2 if len(panels) == 4 or aspect > 1.6 else 3 if len(panels) < 10 else 4)
     columns = min(columns, len(panels))
     rows = -(-len(panels) // columns)

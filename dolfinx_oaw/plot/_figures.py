@@ -39,7 +39,9 @@ def _plane(
     )
     mesh.comm.Allreduce(MPI.IN_PLACE, bounds, op=MPI.MAX)
     low, extent = -bounds[0], bounds.sum(axis=0)
-    if normal is None or mesh.topology.dim == 2:
+    if mesh.geometry.dim == 2:
+        normal = "z"
+    elif normal is None or mesh.topology.dim == 2:
         normal = "zyx"[np.argmin(extent[::-1])]
     named = isinstance(normal, str)
     direction = np.array([normal == axis for axis in "xyz"] if named else normal, float)

@@ -1,0 +1,97 @@
+"""Linear systems that are combinations of the same few matrices and vectors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.sparse import csr_array, hstack
+
+from dolfinx_oaw._linalg.matrix import Matrix
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """F C Fᵀ, where F has a few sparse columns, and its rows on the ranks."""
+
+    comm: MPI.Comm
+    factor: csr_array
+    core: np.ndarray
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """Collective."""
+        return self.factor @ (self.core @ self.comm.allreduce(self.factor.T @ x))
+
+
+def _diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """Block diagonal matrices, stacked along the first axis."""
+    rows, columns = (np.cumsum([0, *(block.shape[k] for block in blocks)]) for k in (1, 2))
+    whole = np.zeros((len(blocks[0]), rows[-1], columns[-1]), np.result_type(*blocks))
+    for k, block in enumerate(blocks):
+        whole[:, rows[k] : rows[k + 1], columns[k] : columns[k + 1]] = block
+    return whole
+
+
+@dataclass(frozen=True)
+class Family:
+    """Member i is (Σ_q weights[i, q] terms[q] + F cores[i] Fᵀ) X = B. Methods are collective.
+
+    Here B = vectors @ sources[i] and F = vectors @ factors[i]. The pattern of the first term must
+    hold those of all others.
+    """
+
+    terms: list[Matrix]
+    weights: np.ndarray
+    vectors: csr_array
+    sources: np.ndarray
+    factors: np.ndarray
+    cores: np.ndarray
+
+    @classmethod
+    def of(cls, terms: list[Matrix], weights: np.ndarray, size: int) -> "Family":
+        """Sparse matrices alone, with so many rows on this rank."""
+        nothing = np.zeros((len(weights), 0, 0))
+        return cls(terms, weights, csr_array((size, 0)), nothing, nothing, nothing)
+
+    @classmethod
+    def join(cls, parts: Sequence["Family"]) -> "Family":
+        """The sum of the matrices, with the sources side by side."""
+        return cls(
+            [term for part in parts for term in part.terms],
+            np.hstack([part.weights for part in parts]),
+            csr_array(hstack([part.vectors for part in parts])),
+            _diagonal([part.sources for part in parts]),
+            _diagonal([part.factors for part in parts]),
+            _diagonal([part.cores for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def _places(self) -> list[np.ndarray | slice]:
+        return [term.places_in(self.terms[0]) for term in self.terms]
+
+    def matrix(self, i: int) -> Matrix:
+        """The sparse part of a member."""
+        values = self.weights[i, 0] * self.terms[0].local.data
+        for q in range(1, len(self.terms)):
+            values[self._places[q]] += self.weights[i, q] * self.terms[q].local.data
+        return self.terms[0].with_values(values)
+
+    def update(self, i: int) -> LowRank | None:
+        """The rest of its matrix, if there is any."""
+        if self.cores.shape[1] == 0:
+            return None
+        factor = csr_array(self.vectors @ csr_array(self.factors[i]))
+        return LowRank(self.terms[0].comm, factor, self.cores[i])
+
+    def source(self, i: int, k: int) -> np.ndarray:
+        """Its right-hand side k."""
+        return np.asarray(self.vectors @ self.sources[i, :, k], self.terms[0].local.dtype)
+
+    def response(self, i: int, x: np.ndarray) -> np.ndarray:
+        """Bᵀ x."""
+        return self.terms[0].comm.allreduce(self.vectors.T @ x) @ self.sources[i]

@@ -1,0 +1,194 @@
+"""Perfectly matched layers, as a complex map x + t d(x) of the mesh's vertices.
+
+The map is linear in each cell, with a Jacobian J. So a medium m becomes det J · J⁻¹ m J⁻ᵀ, which is
+constant in each cell, and is matched exactly on any mesh. d points away from the nearest point of
+the layer's inner surface.
+"""
+
+from collections.abc import Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from scipy.spatial import KDTree
+
+from dolfinx_oaw._base.mpi import on_any_rank
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core, find_group, truncated
+from dolfinx_oaw._hierarchy.refinement import cell_entities
+from dolfinx_oaw._hierarchy.spaces import check_hierarchy
+from dolfinx_oaw.maxwell import _forms, _materials
+from dolfinx_oaw.maxwell._materials import Group, Table
+from dolfinx_oaw.maxwell._surfaces import halo_of
+
+# The complex phase that a plane wave gains on its way to the back wall. Its real part keeps the
+# phases of a cell's tensor close enough together for relaxation to be stable.
+_PHASE = 3.5 - 4.5j
+# The stretch grows as this power of the depth.
+_GRADING = 1.0
+_CANDIDATES = 12
+
+
+def cells_of(hierarchy: MeshHierarchy, groups: _forms.Groups) -> np.ndarray:
+    """The mask of the owned cells of the finest mesh that some groups hold."""
+    tags = [t for each in _forms.listed(groups) for t in find_group(hierarchy, "cell", each).tags]
+    return np.isin(_materials.cell_tags(hierarchy), tags)
+
+
+def sides_in(hierarchy: MeshHierarchy, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each local facet, how many of its cells are masked, and how many are not. Collective."""
+    mesh = hierarchy.meshes[-1]
+    halo, facets = (f(mesh, mesh.topology.dim - 1) for f in (halo_of, cell_entities))
+    return halo.summed(facets[cells]), halo.summed(facets[~cells])
+
+
+def _corners(hierarchy: MeshHierarchy) -> np.ndarray:
+    mesh = hierarchy.meshes[-1]
+    count, dim = len(cell_entities(mesh, 0)), mesh.topology.dim
+    return mesh.geometry.x[mesh.geometry.dofmaps[0][:count, : dim + 1], :dim]
+
+
+def _opposite(corners: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """The corners of some facets, each given as a cell and the vertex off it."""
+    count = corners.shape[1]
+    return corners[pairs[:, :1], (pairs[:, 1:] + np.arange(1, count)) % count]
+
+
+def _away(x: np.ndarray, simplices: np.ndarray) -> np.ndarray:
+    """x less the nearest point of each simplex, for arrays (..., d) and (..., corner, d)."""
+    offset, sides = x - simplices[..., 0, :], simplices[..., 1:, :] - simplices[..., :1, :]
+    if sides.shape[-2] == 0:
+        return offset
+    steps = np.linalg.solve(sides @ sides.swapaxes(-1, -2), sides @ offset[..., None])
+    is_inside = (steps.min(axis=-2) >= 0) & (steps.sum(axis=-2) <= 1)
+    rims = [_away(x, np.delete(simplices, k, axis=-2)) for k in range(simplices.shape[-2])]
+    return np.where(is_inside, offset - (steps * sides).sum(axis=-2), _shortest(np.array(rims)))
+
+
+def _shortest(vectors: np.ndarray) -> np.ndarray:
+    """Along the first axis."""
+    best = np.linalg.norm(vectors, axis=-1, keepdims=True).argmin(axis=0)
+    return np.take_along_axis(vectors, best[None], axis=0)[0]
+
+
+class Layer:
+    """A PML in some groups of cells around a convex region. Collective.
+
+    Attributes:
+        cells: Its owned cells.
+        media: The tags that they have on all ranks.
+    """
+
+    def __init__(self, hierarchy: MeshHierarchy, groups: _forms.Groups) -> None:
+        _forms.check_complex("A PML")
+        comm, mesh = core(hierarchy).comm, hierarchy.meshes[-1]
+        mask, dim = cells_of(hierarchy, groups), mesh.topology.dim
+        self.cells = np.flatnonzero(mask)
+        self.media, self._which = _materials.media_of(hierarchy, self.cells)
+        self._inner = self._inner_surface(truncated(hierarchy, 1), groups)
+        self._tree = KDTree(self._inner.mean(axis=1))
+
+        corners, facets = _corners(hierarchy)[mask], cell_entities(mesh, dim - 1)[mask]
+        _, first, where = np.unique(cell_entities(mesh, 0)[mask], True, True)
+        d = self._displacements(corners.reshape(-1, dim)[first])[where.reshape(-1, dim + 1)]
+        inside, outside = sides_in(hierarchy, mask)
+        # Refinement moves the vertices of a curved surface off its coarsest facets.
+        joint = np.flatnonzero(inside * outside)
+        mesh.topology.create_connectivity(dim - 1, 0)
+        ends = mesh.topology.connectivity(dim - 1, 0).array.reshape(-1, dim)[joint]
+        d[halo_of(mesh, 0).summed(ends)[cell_entities(mesh, 0)[mask]] > 0] = 0
+
+        outer = np.argwhere((inside + outside)[facets] == 1)
+        thickness = self._thickness(comm, _opposite(corners, outer), _opposite(d, outer))
+        d *= np.linalg.norm(d, axis=2, keepdims=True) ** _GRADING / thickness ** (1 + _GRADING)
+        self._slopes = np.zeros((len(d), 3, 3))
+        edges, rises = (x[:, 1:] - x[:, :1] for x in (corners, d))
+        self._slopes[:, :dim, :dim] = np.linalg.solve(edges, rises).swapaxes(1, 2)
+
+        ranked = np.argsort(np.linalg.norm(self._slopes, axis=(1, 2)))
+        some = ranked[np.linspace(0, len(d) - 1, min(len(d), 4 + 200 // comm.size)).astype(int)]
+        self._examples = [
+            np.concatenate(comm.allgather(each[some])) for each in (self._slopes, self._which)
+        ]
+
+    @staticmethod
+    def _inner_surface(coarsest: MeshHierarchy, groups: _forms.Groups) -> np.ndarray:
+        """The corners of all its facets, on every rank."""
+        mask, mesh = cells_of(coarsest, groups), coarsest.meshes[0]
+        outside = sides_in(coarsest, mask)[1][cell_entities(mesh, mesh.topology.dim - 1)]
+        own = _opposite(_corners(coarsest), np.argwhere((outside > 0) & mask[:, None]))
+        facets = np.concatenate(core(coarsest).comm.allgather(own))
+        if len(facets) == 0:
+            raise ValueError(
+                "The PML borders no other cells. Give pml= the groups of the layer alone, and join "
+                "them to the rest with gmsh's fragment."
+            )
+        return facets
+
+    def _displacements(self, x: np.ndarray) -> np.ndarray:
+        count = min(_CANDIDATES, len(self._inner))
+        near = self._tree.query(x, np.arange(1, count + 1))[1]
+        return _shortest(np.array([_away(x, self._inner[each]) for each in near.T]))
+
+    @staticmethod
+    def _thickness(comm: MPI.Comm, corners: np.ndarray, d: np.ndarray) -> float:
+        """The least depth of the outer facets that face away from the inner surface."""
+        sides, mean = corners[:, 1:] - corners[:, :1], d.mean(axis=1)
+        normals = np.linalg.svd(sides)[2][:, -1] if len(sides) else mean
+        depths = np.linalg.norm(d, axis=2)
+        facing = np.abs((normals * mean).sum(axis=1)) > 0.9 * np.linalg.norm(mean, axis=1)
+        back = depths[facing & (depths.min(axis=1) > 0.7 * depths.max(axis=1))]
+        if not on_any_rank(comm, back.size):
+            raise ValueError(
+                "The PML has no back wall. It must lie between the device and the outer boundary."
+            )
+        return comm.allreduce(back.mean(axis=1).min(initial=np.inf), op=MPI.MIN)
+
+    def _stretched(
+        self, k0: float, tables: list[Table], slopes: np.ndarray, which: np.ndarray
+    ) -> list[np.ndarray]:
+        media = [_materials.tensors_at(table, self.media) for table in tables]
+        index = np.sqrt(
+            np.abs(np.prod([np.trace(m, axis1=1, axis2=2) / 3 for m in media], 0))
+        ).min()
+        J = np.eye(3) + _PHASE / (k0 * index) * slopes
+        inverse, determinant = np.linalg.inv(J), np.linalg.det(J)[:, None, None]
+        return [determinant * inverse @ m[which] @ inverse.swapaxes(1, 2) for m in media]
+
+    def examples(self, k0: float, tables: list[Table]) -> list[np.ndarray]:
+        """ε and μ in some of its cells, the same on every rank. Not collective."""
+        return self._stretched(k0, tables, *self._examples)
+
+    def fill(self, functions: list[fem.Function], k0: float, tables: list[Table]) -> None:
+        """Set its cells in the DG0 tensors ε and μ."""
+        stretched = self._stretched(k0, tables, self._slopes, self._which)
+        for function, values in zip(functions, stretched, strict=True):
+            _materials.on_cells(function, self.cells, values)
+            function.x.scatter_forward()
+
+
+def pml(
+    hierarchy: MeshHierarchy,
+    groups: _forms.Groups,
+    k0: float,
+    eps_r: Mapping[Group, npt.ArrayLike] | None = None,
+    mu_r: Mapping[Group, npt.ArrayLike] | None = None,
+) -> tuple[fem.Function, fem.Function]:
+    """ε and μ for ``curl_curl``, with a perfectly matched layer in some cells. Collective.
+
+    Args:
+        hierarchy: The meshes with their cell tags.
+        groups: The cells of the layer: a shell or a slab of any shape around a convex region.
+        k0: The free-space wavenumber.
+        eps_r: Relative permittivities by cell group, as for ``material``, in the layer too.
+        mu_r: Relative permeabilities, likewise.
+    """
+    check_hierarchy(hierarchy)
+    if not 0 < k0 < np.inf:
+        raise ValueError(f"A PML needs a positive wavenumber k0, not {k0}.")
+    given = [eps_r or {}, mu_r or {}]
+    eps, mu = (_materials.material(hierarchy, values, np.eye(3)) for values in given)
+    tables = [_materials.by_tag(hierarchy, values) for values in given]
+    Layer(hierarchy, groups).fill([eps, mu], k0, tables)
+    return eps, mu

@@ -1,0 +1,172 @@
+"""Meshes of RF devices whose answers are known. Lengths are of order 1, so k₀ is too."""
+
+import geometries
+import gmsh
+import numpy as np
+from helpers import COMM
+
+import dolfinx_oaw as oaw
+
+occ = gmsh.model.occ
+Z0 = 376.730313412
+PORTS = ["in", "out"]
+
+
+def hertz(k0):
+    return np.multiply(k0, 299_792_458 / (2 * np.pi))
+
+
+def through(beta, length):
+    """The S of a uniform line."""
+    return np.multiply.outer(np.exp(-1j * length * np.asarray(beta)), [[0, 1], [1, 0]])
+
+
+def inside(dim, **limits):
+    """The entities within some limits, each a value or a pair, as in x=0, y=(1, 2)."""
+    occ.synchronize()
+    box = np.array([np.broadcast_to(limits.get(axis, (-99, 99)), 2) for axis in "xyz"]).T
+    box = box + np.array([[-1e-4], [1e-4]])
+    return [tag for _, tag in gmsh.model.getEntitiesInBoundingBox(*box.ravel(), dim)]
+
+
+def meshed(build, size, dim=3, order=1, levels=1, comm=COMM):
+    """``build`` returns the groups of facets and of cells, by name. Other cells are "air"."""
+
+    def named():
+        facets, cells = build()
+        air = set(inside(dim)).difference(*cells.values())
+        for d, groups in (dim - 1, facets), (dim, cells | ({"air": air} if air else {})):
+            for name, tags in groups.items():
+                gmsh.model.addPhysicalGroup(d, sorted(tags), name=name)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+
+    return oaw.MeshHierarchy(geometries.generate(named, dim, comm, order), levels)
+
+
+def ends(length, dim=3):
+    axis = "xz"[dim - 2]
+    return {"in": inside(dim - 1, **{axis: 0}), "out": inside(dim - 1, **{axis: length})}
+
+
+def tube(size, length=1.0, core=0.0, **options):
+    """A round guide of radius 1 along z, or a coaxial line."""
+
+    def build():
+        solid = [(3, occ.addCylinder(0, 0, 0, 0, 0, length, 1))]
+        if core:
+            occ.cut(solid, [(3, occ.addCylinder(0, 0, 0, 0, 0, length, core))])
+        facets = ends(length)
+        return facets | {"wall": set(inside(2)).difference(*facets.values())}, {}
+
+    return meshed(build, size, order=2, **options)
+
+
+def stepped_coax(size, **options):
+    """Radii 0.4 and 1; the middle of three sections of length 0.6 is the "bead"."""
+
+    def build():
+        parts = [(3, occ.addCylinder(0, 0, z, 0, 0, 0.6, 1)) for z in (0, 0.6, 1.2)]
+        occ.fragment(occ.cut(parts, [(3, occ.addCylinder(0, 0, 0, 0, 0, 1.8, 0.4))])[0], [])
+        return ends(1.8), {"bead": inside(3, z=(0.6, 1.2))}
+
+    return meshed(build, size, order=2, **options)
+
+
+def box(size, width=1.0, height=0.5, cuts=(0, 1), floor=0.0, **options):
+    """A guide along z in sections, "part 0" and so on; or with a "slab" on its floor."""
+
+    def build():
+        layers = [(0, floor), (floor, height - floor)] if floor else [(0, height)]
+        pieces = [
+            (3, occ.addBox(0, y, z, width, dy, dz))
+            for y, dy in layers
+            for z, dz in zip(cuts, np.diff(cuts), strict=False)
+        ]
+        if len(pieces) > 1:
+            occ.fragment(pieces, [])
+        facets = ends(cuts[-1]) | {
+            "plates": inside(2, y=0) + inside(2, y=height),
+            "sides": inside(2, x=0) + inside(2, x=width),
+        }
+        parts = {f"part {i}": inside(3, z=cuts[i : i + 2]) for i in range(len(cuts) - 1)}
+        return facets, {"slab": inside(3, y=(0, floor))} if floor else parts
+
+    return meshed(build, size, **options)
+
+
+def plates(size, cuts=(0, 1), floor=0.0, joints=False, **options):
+    """The 2D guide of height 1 along x, likewise; its inner cuts can be "joint 1" and so on."""
+
+    def build():
+        layers = [(0, floor), (floor, 1 - floor)] if floor else [(0, 1)]
+        pieces = [
+            (2, occ.addRectangle(x, y, 0, dx, dy))
+            for y, dy in layers
+            for x, dx in zip(cuts, np.diff(cuts), strict=False)
+        ]
+        if len(pieces) > 1:
+            occ.fragment(pieces, [])
+        facets = ends(cuts[-1], 2) | {"plates": inside(1, y=0) + inside(1, y=1)}
+        if joints:
+            facets |= {f"joint {i}": inside(1, x=x) for i, x in enumerate(cuts[1:-1], 1)}
+        parts = {f"part {i}": inside(2, x=cuts[i : i + 2]) for i in range(len(cuts) - 1)}
+        return facets, {"slab": inside(2, y=(0, floor))} if floor else parts
+
+    return meshed(build, size, 2, **options)
+
+
+def flat(corner, first, second):
+    """A parallelogram."""
+    steps = np.cumsum([corner, first, second, np.negative(first)], axis=0)
+    points = [occ.addPoint(*point) for point in steps]
+    lines = [occ.addLine(points[i - 1], points[i]) for i in range(4)]
+    return 2, occ.addPlaneSurface([occ.addCurveLoop(lines)])
+
+
+def strips(size, edges=(0.4, 0.6), length=0.6, **options):
+    """Thin strips between some x, on a "slab" 0.2 thick in a box of 1 by 0.6."""
+
+    def build():
+        layers = [(3, occ.addBox(0, y, 0, 1, dy, length)) for y, dy in ((0, 0.2), (0.2, 0.4))]
+        spans = np.reshape(edges, (-1, 2))
+        occ.fragment(layers, [flat((a, 0.2, 0), (b - a, 0, 0), (0, 0, length)) for a, b in spans])
+        metal = [tag for span in spans for tag in inside(2, x=span, y=0.2)]
+        return ends(length) | {"strip": metal}, {"slab": inside(3, y=(0, 0.2))}
+
+    return meshed(build, size, **options)
+
+
+def dipole(size, shape="box", layer=0.0, ground=False, reach=0.45, fine=0.02, **options):
+    """A strip along z, 0.48 long and fed at the origin; or its upper half over a ground."""
+    gap, half, width = 0.01, 0.24, 0.02
+
+    def build():
+        radii = [reach, reach + layer][: 1 + (layer > 0)]
+        solids = [
+            (3, occ.addSphere(0, 0, 0, r))
+            if shape == "ball"
+            else (3, occ.addBox(-r, -r, 0 if ground else -r, 2 * r, 2 * r, (2 - ground) * r))
+            for r in radii
+        ]
+        cuts = [0, gap, half] if ground else [-half, -gap, gap, half]
+        pieces = zip(cuts, np.diff(cuts), strict=False)
+        occ.fragment(
+            solids, [flat((-width / 2, 0, z), (width, 0, 0), (0, 0, d)) for z, d in pieces]
+        )
+        span = (-width, width)
+        feed, strip = (inside(2, x=span, y=0, z=(-z, z)) for z in (gap, half))
+        gmsh.model.mesh.setSize([(0, p) for p in inside(0, x=span, z=(-half, half))], fine)
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+        field = gmsh.model.mesh.field
+        distance, law = field.add("Distance"), field.add("MathEval")
+        field.setNumbers(distance, "SurfacesList", strip)
+        field.setString(law, "F", f"{fine} + 0.8 * F{distance}")
+        field.setAsBackgroundMesh(law)
+        facets = {"feed": feed, "arms": set(strip) - set(feed)}
+        if layer:
+            sizes = {tag: np.ptp(occ.getBoundingBox(3, tag)) for tag in inside(3)}
+            return facets, {"layer": [max(sizes, key=sizes.get)]}
+        outer = [tag for _, tag in gmsh.model.getBoundary(occ.getEntities(3), oriented=False)]
+        return facets | {"sky": set(outer) - set(strip) - set(inside(2, z=0))}, {}
+
+    return meshed(build, size, order=1 + (shape == "ball"), **options)
