@@ -33,6 +33,7 @@ def meshed(build, size, dim=3, order=1, levels=1, comm=COMM):
     """``build`` returns the groups of facets and of cells, by name. Other cells are "air"."""
 
     def named():
+        gmsh.option.setNumber("Mesh.MeshSizeMin", size)
         facets, cells = build()
         air = set(inside(dim)).difference(*cells.values())
         for d, groups in (dim - 1, facets), (dim, cells | ({"air": air} if air else {})):
@@ -155,8 +156,8 @@ def dipole(size, shape="box", layer=0.0, ground=False, reach=0.45, fine=0.02, **
         )
         span = (-width, width)
         feed, strip = (inside(2, x=span, y=0, z=(-z, z)) for z in (gap, half))
-        gmsh.model.mesh.setSize([(0, p) for p in inside(0, x=span, z=(-half, half))], fine)
-        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+        for option in ("Min", "ExtendFromBoundary", "FromPoints"):
+            gmsh.option.setNumber(f"Mesh.MeshSize{option}", 0)
         field = gmsh.model.mesh.field
         distance, law = field.add("Distance"), field.add("MathEval")
         field.setNumbers(distance, "SurfacesList", strip)

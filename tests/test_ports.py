@@ -113,7 +113,7 @@ def test_bad_devices(guide):
         ({"ports": []}, "at least one port"),
         ({"ports": PORTS, "pec": ["wall", 1]}, "listed twice"),
         ({"ports": ["wall"]}, "not one flat rectangle"),
-        ({"ports": PORTS, "eps_r": {"air": [1, 2, 3]}}, "isotropic"),
+        ({"ports": PORTS, "eps_r": {"air": [1, 2, 3]}}, "no axis along the guide"),
     ]:
         with pytest.raises(ValueError, match=cause):
             maxwell.Device(guide, **options).solve(10e9)

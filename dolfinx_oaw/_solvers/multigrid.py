@@ -119,6 +119,10 @@ class Multigrid:
         """Whether there is a PML."""
         return survey.has_layer(self.grids, self.matrix(self.grids.finest), self.phase)
 
+    @cached_property
+    def _is_mild(self) -> bool:
+        return self.has_layer and survey.is_mild(self.matrix(self.grids.finest), self.phase)
+
     def direct(self, j: int) -> Direct:
         """The direct solve of level j, which may not be prepared yet."""
         if j not in self._directs:
@@ -136,7 +140,8 @@ class Multigrid:
     def candidate(self, j: int, strong: bool) -> Smoother:
         """A smoother for level j, which can be priced but is not prepared."""
         if (j, strong) not in self._candidates:
-            recipe = Recipe(self.grids, j, self.matrix(j), self.layer(j), self.options)
+            layer = self.layer(j)
+            recipe = Recipe(self.grids, j, self.matrix(j), layer, self._is_mild, self.options)
             self._candidates[j, strong] = recipe.strong() if strong else recipe.default()
         return self._candidates[j, strong]
 

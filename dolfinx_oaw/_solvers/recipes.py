@@ -36,11 +36,18 @@ class Recipe:
         j: The level.
         A: Its matrix.
         layer: The mask of its dofs in a PML, if there is one.
+        is_mild: Whether patches can relax that.
         options: The user's options for multigrid.
     """
 
     def __init__(
-        self, grids: Grids, j: int, A: Matrix, layer: np.ndarray | None, options: Options
+        self,
+        grids: Grids,
+        j: int,
+        A: Matrix,
+        layer: np.ndarray | None,
+        is_mild: bool,
+        options: Options,
     ) -> None:
         self._grid = grid = grids.grid(j)
         if (region := grid.region) is not None:
@@ -50,7 +57,7 @@ class Recipe:
         self._subspaces = subspaces = grid.subspaces
         self._D = D = subspaces.derivative
         self._on_potentials = None if D is None else A.galerkin(D)
-        self._options = options
+        self._options, self._is_mild = options, is_mild
         self._sweeps = int(options.number("mg_sweeps", grid.sweeps, 1, 100))
         self._wide_sweeps = self._sweeps - self._sweeps // 3
         if grid.degree > 1 and "mg_sweeps" not in options:
@@ -73,6 +80,8 @@ class Recipe:
         potentials, region = self._in_layer, self._cheap(_union(self._flat, self._layer))
         if region is None and self._layer is not None:
             region = self._cheap(self._flat)
+            if self._is_mild and self._D is not None:
+                return self._assemble(region, wide=self._grid.wide_blocks())
         if not self._is_stretched and (self._flat is None or region is not None):
             return self._assemble(region, potentials)
         if self._D is not None and not self._is_plane:

@@ -15,6 +15,8 @@ from dolfinx_oaw._linalg.subspaces import Grids
 NO_MASS = 8e-15
 # The phase of the stiffness that marks a PML, and that which its strongest part must exceed.
 _LAYER_PHASE, _STRONG_PHASE = np.radians(8), np.radians(40)
+# Beyond this phase, no relaxation is stable in 3D.
+_STEEP_PHASE = np.radians(62)
 
 
 def _mass_terms(grids: Grids, j: int, A: Matrix, rows: np.ndarray) -> np.ndarray:
@@ -60,6 +62,12 @@ def has_layer(grids: Grids, A: Matrix, main: complex) -> bool:
     shares[near] = _ratio(_mass_terms(grids, j, A, near), np.abs(diagonal[near]))
     shares = np.maximum(shares, _ratio(A.apply_absolute(shares), A.row_sizes))
     return A.rows.count(rows & (shares < 0.5)) > max(0.1 * A.rows.count(rows), 1e-3 * A.rows.total)
+
+
+def is_mild(A: Matrix, main: complex) -> bool:
+    """Whether the stretch of a PML has enough of a real part for patches to relax it."""
+    phases = np.abs(np.angle(A.diagonal / main))
+    return A.rows.count(phases > _STEEP_PHASE) < 0.15 * A.rows.count(phases > _LAYER_PHASE)
 
 
 def layer(A: Matrix, D: Matrix | None, main: complex) -> np.ndarray:

@@ -184,7 +184,9 @@ def radiated(
     J = np.cross(n, curl) / (-1j * k0 * mu[which, None])
     on_boundary = surface.at_points(outside[surface.facets] == 0)
     J[on_boundary] = (np.cross(M, n) / eta[which, None])[on_boundary]
-    power = -comm.allreduce(w @ np.sum(E * J.conj(), axis=1)).real / (2 * _forms.Z0)
+    power = -comm.allreduce((w * on_boundary) @ np.sum(E * J.conj(), axis=1)).real / (2 * _forms.Z0)
+    if pml:
+        power += _pml.Layer(hierarchy, pml).absorbed(u, k0, tables)
 
     others = np.union1d(opened, _forms.facets_of(hierarchy, list(ports)))
     walls = np.setdiff1d(_forms.exterior_facets(hierarchy, -1), others)

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 from dolfinx import fem
 from scipy.spatial import KDTree
 
@@ -18,15 +19,16 @@ from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core, find_group, truncated
 from dolfinx_oaw._hierarchy.refinement import cell_entities
 from dolfinx_oaw._hierarchy.spaces import check_hierarchy
+from dolfinx_oaw._problems.assembly import compile_form
 from dolfinx_oaw.maxwell import _forms, _materials
 from dolfinx_oaw.maxwell._materials import Group, Table
-from dolfinx_oaw.maxwell._surfaces import halo_of
+from dolfinx_oaw.maxwell._surfaces import halo_of, spatial
 
 # The complex phase that a plane wave gains on its way to the back wall. Its real part keeps the
 # phases of a cell's tensor close enough together for relaxation to be stable.
-_PHASE = 3.5 - 4.5j
+_PHASE = 2.5 - 4.3j
 # The stretch grows as this power of the depth.
-_GRADING = 1.0
+_GRADING = 0.5
 _CANDIDATES = 12
 
 
@@ -155,6 +157,17 @@ class Layer:
         J = np.eye(3) + _PHASE / (k0 * index) * slopes
         inverse, determinant = np.linalg.inv(J), np.linalg.det(J)[:, None, None]
         return [determinant * inverse @ m[which] @ inverse.swapaxes(1, 2) for m in media]
+
+    def absorbed(self, u: fem.Function, k0: float, tables: list[Table]) -> float:
+        """The watts of a field E that it takes up."""
+        mesh = u.function_space.mesh
+        eps, mu = (fem.Function(fem.functionspace(mesh, ("DG", 0, (3, 3)))) for _ in range(2))
+        self.fill([eps, mu], k0, tables)
+        E, curl = spatial(u), spatial(ufl.curl(u))
+        mass = fem.Constant(mesh, complex(k0**2)) * ufl.inner(eps * E, E)
+        dx = ufl.Measure("dx", mesh, subdomain_data=[(1, self.cells.astype(np.int32))])(1)
+        form = compile_form((ufl.inner(ufl.inv(mu) * curl, curl) - mass) * dx, mesh.comm)
+        return mesh.comm.allreduce(fem.assemble_scalar(form)).imag / (2 * k0 * _forms.Z0)
 
     def examples(self, k0: float, tables: list[Table]) -> list[np.ndarray]:
         """ε and μ in some of its cells, the same on every rank. Not collective."""

@@ -1,0 +1,83 @@
+"""The error bars of S-parameters against their true errors, and refinement until they are small."""
+
+import devices
+import geometries
+import numpy as np
+import pytest
+import skrf
+from devices import PORTS, hertz, through
+
+import dolfinx_oaw as oaw
+from dolfinx_oaw.maxwell import Device
+
+pytestmark = pytest.mark.complex_only
+BEND = hertz(geometries.BETA)
+
+
+def bend(shape, levels, degree):
+    hierarchy = oaw.MeshHierarchy(geometries.bend(shape, 0.25), levels)
+    return Device(hierarchy, ["port1", "port2"], degree=degree)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("levels", "degree"), [(1, 1), (2, 1), (4, 1), (1, 2), (2, 2), (3, 2)])
+@pytest.mark.parametrize("shape", "LU")
+def test_the_error_of_a_bend(shape, levels, degree):
+    estimate = bend(shape, levels, degree).estimate(BEND, progress=False)
+    true = abs(estimate.network.s[0, 0, 0] - geometries.S11[shape])
+    assert 1 / 2 < estimate.errors[0, 0, 0] / true < 2
+    assert len(estimate.levels) == (levels if levels > 1 else degree)
+
+
+def test_the_levels_are_those_of_the_decomposition():
+    device = bend("L", 3, 1)
+    solution, estimate = device.solve(BEND), device.estimate(BEND, progress=False)
+    port = oaw.maxwell.Port(device.hierarchy, solution.u.function_space, "port1", geometries.BETA)
+    waves = np.cumsum([1 + port.outgoing(u) for u in (solution.coarse, *solution.details)]) - 1
+    assert [level.s[0, 0, 0] for level in estimate.levels] == pytest.approx(waves, abs=1e-6)
+
+
+def test_without_a_trial_the_last_change_bounds_the_error():
+    estimate = bend("L", 1, 2).estimate(BEND, trial=False, progress=False)
+    assert estimate.errors[0, 0, 0] > abs(estimate.network.s[0, 0, 0] - geometries.S11["L"])
+    with pytest.raises(ValueError, match="no level to compare"):
+        bend("L", 1, 1).estimate(BEND, trial=False)
+
+
+def bead(k0):
+    """The S of ``stepped_coax`` with ε = 3 in its middle."""
+    frequency = skrf.Frequency.from_f(hertz(k0), unit="Hz")
+    middle = skrf.Network(frequency=frequency, s=through(np.sqrt(3) * k0, 0.6), z0=3**-0.5)
+    middle.renormalize(1)
+    return middle.s * np.exp(-1.2j * k0)[:, None, None]
+
+
+@pytest.mark.long
+def test_the_error_of_a_coaxial_line():
+    k0 = np.linspace(0.4, 1.2, 5)
+    device = Device(devices.stepped_coax(0.4, levels=2), PORTS, eps_r={"bead": 3})
+    estimate = device.estimate(hertz(k0), progress=False)
+    ratios = estimate.errors.max(axis=(1, 2)) / abs(estimate.network.s - bead(k0)).max(axis=(1, 2))
+    assert np.all((ratios > 1 / 3) & (ratios < 3))
+
+
+@pytest.mark.parallel
+def test_refinement_until_s_settles():
+    coarse = bend("L", 1, 1)
+    device = coarse.refined(BEND, tolerance=2e-3, progress=False)
+    assert 5e-4 < abs(device.s_matrix(BEND)[0, 0] - geometries.S11["L"]) < 2e-3
+    assert len(coarse.hierarchy) == 1
+    # Uniform refinement needs 13,000 cells for this.
+    assert device.hierarchy.meshes[-1].topology.index_map(2).size_global < 5000
+    estimate = device.estimate(BEND, progress=False)
+    assert 1e-3 < estimate.errors.max() <= 2e-3
+
+
+def test_refinement_stops_at_its_budget():
+    with pytest.warns(UserWarning, match="stopped at max_dofs=900"):
+        device = bend("U", 1, 1).refined(BEND, tolerance=1e-5, max_dofs=900, progress=False)
+    assert 750 < device.solve(BEND).levels[-1].dofs <= 900
+    with pytest.raises(ValueError, match="never end"):
+        device.refined(BEND, tolerance=0)
+    with pytest.raises(ValueError, match="max_dofs must be at least"):
+        device.refined(BEND, max_dofs=10)
