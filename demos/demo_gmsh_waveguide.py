@@ -1,7 +1,11 @@
 """S-parameters and pictures of your own gmsh file.
 
 The file needs a physical group for each port; the rest of its boundary is a perfect conductor.
-With no file, the demo meshes a WR-90 guide.
+With no file, the demo meshes a WR-90 guide. A port is written in one of these ways:
+
+    GROUP               the fundamental mode of any flat cross-section
+    GROUP:1             another mode
+    GROUP=+y,OTHER=-y   a lumped port in one or more parts, along an axis or "radial"
 """
 
 import sys
@@ -26,10 +30,28 @@ def filling(text: str) -> tuple[str | int, complex]:
     return group(name), complex(value)
 
 
+def port(text: str, impedance: float) -> str | int | maxwell.WavePort | maxwell.LumpedPort:
+    if "=" in text:
+        parts = (part.rpartition("=") for part in text.split(","))
+        return maxwell.LumpedPort({group(name): axis for name, _, axis in parts}, impedance)
+    name, _, mode = text.rpartition(":")
+    return maxwell.WavePort(group(name), int(mode)) if name and mode.isdigit() else group(text)
+
+
 parser = create_parser(__doc__, levels=2)
 parser.add_argument("file", type=Path, nargs="?", help="a .msh file")
-parser.add_argument("--ports", type=group, nargs="+", default=["port1", "port2"], metavar="GROUP")
+parser.add_argument("--ports", nargs="+", default=["port1", "port2"], metavar="PORT")
+parser.add_argument("--impedance", type=float, default=50, help="of lumped ports, in ohms")
+for role, meaning in [
+    ("metal", "further conductors, such as strips"),
+    ("absorbing", "absorbing boundaries"),
+    ("pml", "the cells of a PML"),
+]:
+    parser.add_argument(
+        f"--{role}", type=group, nargs="+", default=[], metavar="GROUP", help=meaning
+    )
 parser.add_argument("--frequencies", type=float, nargs="+", default=[10e9], metavar="HZ")
+parser.add_argument("--points", type=int, help="sweep so many, from the least to the greatest")
 parser.add_argument("--unit", default="m", help="the file's unit of length, such as mm")
 parser.add_argument("--degree", type=int, default=1, help="of the N1curl element")
 parser.add_argument(
@@ -54,12 +76,18 @@ if args.file is None:
 try:
     hierarchy = io.read_hierarchy(args.file, args.levels, unit=args.unit, ignore=args.ignore)
     say(hierarchy)
-    device = maxwell.Device(hierarchy, args.ports, eps_r=dict(args.eps), degree=args.degree)
-    network = device.s_parameters(sorted(set(args.frequencies)))
+    ports = [port(text, args.impedance) for text in args.ports]
+    roles = {"metal": args.metal, "absorbing": args.absorbing, "pml": args.pml}
+    device = maxwell.Device(hierarchy, ports, eps_r=dict(args.eps), degree=args.degree, **roles)
+    frequencies = sorted(set(args.frequencies))
+    if args.points:
+        frequencies = np.linspace(frequencies[0], frequencies[-1], args.points)
+    network = device.s_parameters(frequencies)
 except (ValueError, TypeError, OSError, MemoryError) as error:
     sys.exit(f"error: {error}" if MPI.COMM_WORLD.rank == 0 else 1)
 
-for frequency, S in zip(network.f, network.s, strict=True):
+shown = network[:: max(1, len(network) // 5)] if args.points else network
+for frequency, S in zip(shown.f, shown.s, strict=True):
     say(f"{frequency / 1e9:g} GHz")
     for (i, k), value in np.ndenumerate(S):
         say(

@@ -65,10 +65,13 @@ def test_the_error_of_a_coaxial_line():
 def test_refinement_until_s_settles():
     coarse = bend("L", 1, 1)
     device = coarse.refined(BEND, tolerance=2e-3, progress=False)
-    assert 5e-4 < abs(device.s_matrix(BEND)[0, 0] - geometries.S11["L"]) < 2e-3
+    error = abs(device.s_matrix(BEND)[0, 0] - geometries.S11["L"])
+    assert 5e-4 < error < 2e-3
     assert len(coarse.hierarchy) == 1
-    # Uniform refinement needs 13,000 cells for this.
-    assert device.hierarchy.meshes[-1].topology.index_map(2).size_global < 5000
+    uniform = bend("L", 4, 1)
+    cells = [d.hierarchy.meshes[-1].topology.index_map(2).size_global for d in (device, uniform)]
+    assert cells[0] < cells[1] / 2
+    assert error < abs(uniform.s_matrix(BEND)[0, 0] - geometries.S11["L"])
     estimate = device.estimate(BEND, progress=False)
     assert 1e-3 < estimate.errors.max() <= 2e-3
 

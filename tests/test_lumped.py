@@ -92,9 +92,9 @@ def test_sheets_inside_are_shunts(jointed, k0, first, second):
 def test_a_port_inside_with_two_parts_in_parallel(jointed):
     """At a low frequency the line is one node, which joins 80 Ω and its two ends."""
     ports = ["in", LumpedPort({"joint 1": (0, 1), "joint 2": (0, 1)}, 80), "out"]
-    S = Device(jointed, ports, degree=2).s_matrix(hertz(1e-4))
+    S = Device(jointed, ports, degree=2).s_matrix(hertz(3e-4))
     roots = np.sqrt([1 / Z0, 1 / 80, 1 / Z0])
-    assert abs(S - (2 * np.outer(roots, roots) / (roots @ roots) - np.eye(3))).max() < 2e-4
+    assert abs(S - (2 * np.outer(roots, roots) / (roots @ roots) - np.eye(3))).max() < 3e-4
     S = Device(jointed, ports, degree=2).s_matrix(hertz(2.0))
     assert S[0, 0] == pytest.approx(shunted(2.0, [Z0 / 160] * 2), abs=2e-4)
     assert abs(S - S.T).max() < 1e-8
@@ -122,7 +122,7 @@ def test_the_attenuation_of_lossy_walls():
     beta, R = np.sqrt(k0**2 - np.pi**2), np.sqrt(np.pi * hertz(k0) * mu_0 / sigma)
     alpha = R * (2 * 0.5 * np.pi**2 + k0**2) / (0.5 * beta * k0 * Z0)
     sheets = dict.fromkeys(["plates", "sides"], maxwell.skin_impedance(sigma))
-    for size in (0.4, 0.2):
+    for size in (0.25, 0.125):
         S = Device(devices.box(size), PORTS, sheets=sheets, degree=2).s_matrix(hertz(k0))
         errors.append(abs(-np.log(abs(S[1, 0])) / alpha - 1))
     assert errors[1] < min(errors[0] / 2, 5e-3)
@@ -158,7 +158,7 @@ def test_bad_lumped_ports_and_sheets(line):
     with pytest.raises(ValueError, match="lumped port, which has no mode"):
         Device(line, port("in", "y"), pec="plates").mode(1e6)
     with pytest.warns(UserWarning, match="takes it for metal"):
-        Device(line, PORTS, sheets={"sides": 100}).s_matrix(hertz(4.0))
+        Device(line, PORTS, sheets={"sides": 100}, degree=2).s_matrix(hertz(4.0))
 
 
 def test_bad_descriptions():

@@ -40,7 +40,7 @@ def test_an_absorbing_end_across_two_media_and_an_anisotropic_one():
 @pytest.mark.long
 @pytest.mark.parallel
 def test_multigrid_converges_in_a_pml_with_corners():
-    hierarchy = devices.dipole(0.15, layer=0.25, reach=0.3, fine=0.04, levels=2)
+    hierarchy = devices.dipole(0.13, layer=0.25, reach=0.35, levels=2)
     solution = Device(hierarchy, FEED, metal="arms", pml="layer", **PINNED).solve(hertz(K0))
     assert solution.levels[-1].iterations <= 50
     assert "solves exactly" not in str(solution)
@@ -65,14 +65,13 @@ def test_a_sinusoidal_half_wave_current_has_the_directivity_1_641():
     theta, errors = np.linspace(0.2, 3, 9), []
     pattern = np.cos(np.pi / 2 * np.cos(theta)) / np.sin(theta)
     expected = 1j * Z0 / (2 * np.pi) * pattern * np.exp(0.03j * K0 * np.sin(theta))
-    for size in (0.2, 0.1):
+    for size in (0.18, 0.09):
         hierarchy = devices.dipole(size, layer=0.25, reach=0.4, fine=size)
         far = radiation(hierarchy, positions, moments, pml="layer")
         gap = abs(far.field(theta, 0) - np.outer(expected, [1, 0])).max() / 60
         errors.append(
             [abs(far.directivity(np.pi / 2, 1) / 1.6409 - 1), gap, abs(far.power / 36.54 - 1)]
         )
-    print(errors)
     assert np.all(np.array(errors[1]) < np.minimum(errors[0], 0.01))
 
 

@@ -59,7 +59,7 @@ def test_a_sweep_that_outgrows_its_room_solves_each_frequency(cavities, monkeypa
 
 def lorentz(frequency):
     ratio = frequency / hertz(1.03)
-    return 3 + 0.002 / (1 - ratio**2 + 0.004j * ratio)
+    return 3 + 0.01 / (1 - ratio**2 + 0.004j * ratio)
 
 
 @pytest.mark.parallel

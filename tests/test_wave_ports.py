@@ -144,7 +144,7 @@ def test_magnetic_side_walls_give_a_plain_port_the_mode_of_two_plates():
 
 
 def test_a_strip_in_a_plain_rectangle_is_no_hollow_guide():
-    device = Device(devices.strips(0.15), PORTS, metal="strip", degree=2)
+    device = Device(devices.strips(0.1), PORTS, metal="strip", degree=2)
     assert device.mode(hertz(1.0)).eps_eff == pytest.approx(1, abs=1e-8)
     assert abs(device.s_matrix(hertz(1.0)) - through(1.0, 0.6)).max() < 5e-3
 

@@ -1,7 +1,7 @@
 """The error of a device's S-parameters, and refinement until it is small. All is collective."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -29,13 +29,12 @@ def twin(model: Model, hierarchy: MeshHierarchy, degree: int) -> Model:
         return Model(hierarchy, replace(model.setup, options=options), degree)
 
 
-def lower_levels(model: Model) -> list[Callable[[], Model]]:
-    """Makers of the device on each coarser mesh; with one mesh, at each lower degree."""
+def lower_levels(model: Model) -> Iterator[Model]:
+    """The device on each coarser mesh; with one mesh, at each lower degree."""
     hierarchy, degree = model.hierarchy, model.degree
     if len(hierarchy) == 1:
-        return [lambda p=p: twin(model, hierarchy, p) for p in range(1, degree)]
-    counts = range(1, len(hierarchy))
-    return [lambda n=n: twin(model, truncated(hierarchy, n), degree) for n in counts]
+        return (twin(model, hierarchy, p) for p in range(1, degree))
+    return (twin(model, truncated(hierarchy, n), degree) for n in range(1, len(hierarchy)))
 
 
 def _uniform_steps(hierarchy: MeshHierarchy) -> int:

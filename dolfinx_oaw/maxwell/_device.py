@@ -1,9 +1,9 @@
 """S-parameters of a meshed device."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import numpy.typing as npt
@@ -19,7 +19,7 @@ from dolfinx_oaw.maxwell import _convergence, _forms
 from dolfinx_oaw.maxwell._far_field import FarField, radiated
 from dolfinx_oaw.maxwell._lumped import LumpedPort
 from dolfinx_oaw.maxwell._media import Band, Materials
-from dolfinx_oaw.maxwell._model import AnyPort, Model, Setup, Sheets
+from dolfinx_oaw.maxwell._model import AnyPort, Model, Setup, Sheets, groups_of
 from dolfinx_oaw.maxwell._waves import Mode, WavePort
 
 # The reference that a Network must have, where a port has no impedance in ohms.
@@ -83,8 +83,9 @@ class Device:
             raise TypeError("eps_r and mu_r map cell groups to values, as in {'slab': 2.2}.")
         if not isinstance(sheets or {}, Mapping):
             raise TypeError("sheets maps facet groups to ohms per square, as in {'film': 50}.")
+        is_several = isinstance(ports, Iterable) and not isinstance(ports, str)
         setup = Setup(
-            ports=_forms.listed(ports),
+            ports=list(ports) if is_several else [cast(AnyPort, ports)],
             pec=None if pec is None else _forms.listed(pec),
             metal=_forms.listed(metal),
             absorbing=_forms.listed(absorbing),
@@ -156,8 +157,7 @@ class Device:
         )
 
     def _port_name(self, port: AnyPort) -> str:
-        groups = port.parts if isinstance(port, LumpedPort) else [getattr(port, "group", port)]
-        found = (find_group(self._model.hierarchy, "facet", group) for group in groups)
+        found = (find_group(self._model.hierarchy, "facet", group) for group in groups_of(port))
         name = "+".join(group.name.strip() or str(group.number) for group in found)
         return f"{name}:{port.mode}" if isinstance(port, WavePort) and port.mode else name
 
@@ -208,12 +208,12 @@ class Device:
         check_tolerance(tolerance)
         model, band = self._model, self._over(frequencies)
         lower = _convergence.lower_levels(model)
-        if not (lower or trial):
+        if len(model.hierarchy) == model.degree == 1 and not trial:
             raise ValueError("One mesh at degree 1 has no level to compare with. Allow the trial.")
         network = self._network(model, band, tolerance, progress)
         # What a coarse level would warn of is the very error that is measured.
         with warnings.catch_warnings(action="ignore"):
-            levels = [*(self._network(m(), band, tolerance, progress) for m in lower), network]
+            levels = [*(self._network(m, band, tolerance, progress) for m in lower), network]
             errors = _convergence.extrapolated_errors(model, [each.s for each in levels])
             if errors is None and trial:
                 higher = _convergence.twin(model, model.hierarchy, model.degree + 1)

@@ -59,7 +59,8 @@ class LumpedPort:
                 f"A port's impedance is a positive number of ohms, not {impedance!r}. For a "
                 "complex reference, renormalize the Network; for a load, use sheets=."
             )
-        self.parts, self.impedance = dict(parts), float(impedance)
+        self.parts: dict[Group, npt.ArrayLike] = dict(parts)
+        self.impedance: float = float(impedance)
         for direction in self.parts.values():
             _checked_direction(direction)
 

@@ -57,6 +57,13 @@ class Setup:
     options: dict[str, Any]
 
 
+def groups_of(port: AnyPort) -> list[Group]:
+    """The facet groups of a port."""
+    if isinstance(port, LumpedPort):
+        return list(port.parts)
+    return [port.group if isinstance(port, WavePort) else port]
+
+
 def _surface_admittances(eps: np.ndarray, mu: np.ndarray, dim: int) -> np.ndarray:
     """√(ε / μ) of some tensors, with the mean of μ."""
     mean = mu[..., 2, 2] if dim == 2 else np.trace(mu, axis1=-2, axis2=-1) / 3
@@ -76,11 +83,7 @@ class Model:
             fem.functionspace(hierarchy.meshes[-1], ("N1curl", degree)),
         )
         faces = self._faces()
-        groups = [
-            group
-            for port, _ in faces
-            for group in (port.parts if isinstance(port, LumpedPort) else [port])
-        ]
+        groups = [group for port, _ in faces for group in groups_of(port)]
         self.boundaries = Boundaries(
             hierarchy, groups, setup.pec, setup.metal, setup.absorbing, list(setup.sheets)
         )
@@ -196,7 +199,8 @@ class Model:
             parts.append(Family.of([T], (1j * band.k0 * Y)[:, None], size))
         if self.boundaries.absorbing:
             surface, media, which = self._absorber
-            Y = _surface_admittances(*band.at(media), self.V.mesh.topology.dim)
+            eps, mu = band.at(media)
+            Y = _surface_admittances(eps, mu, self.V.mesh.topology.dim)
             Y = 1j * band.k0[:, None, None, None] * Y
             nodes, weights = self.comm.bcast(skeleton(scaled_rows(Y), EXACT))
             terms = [self._traces.mass(surface, Y[i, which], self._free, self._free) for i in nodes]

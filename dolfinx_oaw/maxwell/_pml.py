@@ -41,7 +41,7 @@ def cells_of(hierarchy: MeshHierarchy, groups: _forms.Groups) -> np.ndarray:
 def sides_in(hierarchy: MeshHierarchy, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each local facet, how many of its cells are masked, and how many are not. Collective."""
     mesh = hierarchy.meshes[-1]
-    halo, facets = (f(mesh, mesh.topology.dim - 1) for f in (halo_of, cell_entities))
+    halo, facets = halo_of(mesh, mesh.topology.dim - 1), cell_entities(mesh, mesh.topology.dim - 1)
     return halo.summed(facets[cells]), halo.summed(facets[~cells])
 
 

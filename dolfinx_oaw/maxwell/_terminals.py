@@ -39,8 +39,12 @@ def plain_mass(traces: Traces, surface: Surface, free: np.ndarray) -> Matrix:
 def _one_mode(terms: list[Matrix], shape: np.ndarray, Y: np.ndarray) -> tuple[Family, np.ndarray]:
     """With B = Y Σ terms and h = Y shape."""
     family, roots = Family.of(terms, np.outer(1j * Y, np.ones(len(terms))), len(shape)), np.sqrt(Y)
-    parts = {"sources": roots[:, None, None], "factors": np.zeros((len(Y), 1, 0))}
-    return replace(family, vectors=csr_array(shape[:, None]), **parts), roots[:, None]
+    vectors, sources, factors = (
+        csr_array(shape[:, None]),
+        roots[:, None, None],
+        np.zeros((len(Y), 1, 0)),
+    )
+    return replace(family, vectors=vectors, sources=sources, factors=factors), roots[:, None]
 
 
 class LumpedTerminal:

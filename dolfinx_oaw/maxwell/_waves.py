@@ -95,10 +95,10 @@ class Guide:
         """Some modes, given the tensors of the cross-section's media."""
         section, count = self.section, max(modes) + 1
         self._check(k0, eps, mu, count)
-        # The patterns must not depend on which modes are asked for, so they come in batches.
         spectrum, rows = section.solve(k0, eps, mu, count), []
         for mode in modes:
             cluster = next(each for each in spectrum.clusters if mode in each)
+            # A mode's patterns must not depend on which other modes are asked for.
             batch = int(cluster[-1]) + 1
             if batch not in self._patterns:
                 self._patterns[batch] = _orientation.patterns(section, batch)
@@ -110,8 +110,8 @@ class Guide:
             rows.append((c @ section.gram(e, e) @ (c * squares), c @ e, c @ psi, c @ currents))
         beyond = [each[0] for each in spectrum.clusters if each[0] >= count]
         has_more = bool(beyond) and spectrum.squares[beyond[0]].real > 0
-        squares, e, psi, currents = map(np.array, zip(*rows, strict=True))
-        return Waves(squares, e, psi, currents, bool(has_more))
+        squares, e, psi, stacked = map(np.array, zip(*rows, strict=True))
+        return Waves(squares, e, psi, stacked, bool(has_more))
 
     def check_propagates(self, k0: float, waves: Waves, modes: list[int]) -> None:
         """Refuse a mode below its cut-off. Not collective."""
