@@ -1,6 +1,6 @@
 # Every target sets up what it needs: see containers/environment.sh.
 SHELL := bash
-.PHONY: env demo test test-more test-serial test-parallel test-real test-oldest lint bench paper
+.PHONY: env demo test test-more test-serial test-parallel test-real test-oldest lint bench bench-rf paper
 
 # Runs the rest of the line with that Python, and its mpiexec, first on the PATH.
 with = . containers/activate.sh $(1) $(2) &&
@@ -53,6 +53,9 @@ lint:
 
 bench:
 	@$(call with,complex,bench) "$$python" benchmarks/speed.py $(ARGS)
+
+bench-rf:
+	@$(COMPLEX) "$$python" benchmarks/rf.py $(ARGS)
 
 paper:
 	@$(COMPLEX) "$$python" benchmarks/paper.py $(ARGS)

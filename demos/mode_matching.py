@@ -1,4 +1,4 @@
-"""The L and U bends by mode matching: a reference that shares nothing with the FEM.
+"""The L and U bends, and an iris, by mode matching: a reference that shares nothing with the FEM.
 
 H = curl E obeys the scalar Helmholtz equation with ∂H/∂n = 0 on the walls. A bend is cut into
 rectangles. On each cut and port, ∂H/∂n is a cosine series; each term's field in a rectangle is
@@ -106,3 +106,21 @@ def extrapolated_s11(shape: str, beta: float, modes: int = 400) -> complex:
     """S11 with the leading error, from the r^(−1/3) singularity at the corners, removed."""
     coarse, fine = (ModeMatching(shape, beta, n).s11 for n in (modes // 2, modes))
     return fine + (fine - coarse) / (2 ** (4 / 3) - 1)
+
+
+def iris_s11(k0: float, width: float, length: float, window: float, thickness: float) -> complex:
+    """S11 of a centred inductive iris halfway along a guide, from the cosine modes of both widths.
+
+    The iris is cut in its middle by a magnetic wall and by an electric one, and S11 is their mean.
+    """
+    outer, inner = (np.arange(1, 2000 * a / width, 2) * np.pi / a for a in (width, window))
+    sincs = (np.sinc(np.add.outer(outer, s * inner) * window / (2 * np.pi)) for s in (1, -1))
+    overlaps = np.sqrt(window / width) * sum(sincs)
+    guide, gap = (np.sqrt(k**2 - k0**2 + 0j) for k in (outer, inner))
+    outside, halves = overlaps.T @ (guide[:, None] * overlaps), []
+    for power in (1, -1):
+        inside = np.diag(gap * np.tanh(gap * thickness / 2) ** power)
+        halves.append(
+            overlaps[0] @ np.linalg.solve(outside + inside, 2 * guide[0] * overlaps[0]) - 1
+        )
+    return np.mean(halves) * np.exp(-guide[0] * (length - thickness))

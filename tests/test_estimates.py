@@ -4,8 +4,8 @@ import devices
 import geometries
 import numpy as np
 import pytest
-import skrf
-from devices import PORTS, hertz, through
+from devices import PORTS, bead, hertz
+from mode_matching import iris_s11
 
 import dolfinx_oaw as oaw
 from dolfinx_oaw.maxwell import Device
@@ -44,14 +44,6 @@ def test_without_a_trial_the_last_change_bounds_the_error():
         bend("L", 1, 1).estimate(BEND, trial=False)
 
 
-def bead(k0):
-    """The S of ``stepped_coax`` with ε = 3 in its middle."""
-    frequency = skrf.Frequency.from_f(hertz(k0), unit="Hz")
-    middle = skrf.Network(frequency=frequency, s=through(np.sqrt(3) * k0, 0.6), z0=3**-0.5)
-    middle.renormalize(1)
-    return middle.s * np.exp(-1.2j * k0)[:, None, None]
-
-
 @pytest.mark.long
 def test_the_error_of_a_coaxial_line():
     k0 = np.linspace(0.4, 1.2, 5)
@@ -59,6 +51,14 @@ def test_the_error_of_a_coaxial_line():
     estimate = device.estimate(hertz(k0), progress=False)
     ratios = estimate.errors.max(axis=(1, 2)) / abs(estimate.network.s - bead(k0)).max(axis=(1, 2))
     assert np.all((ratios > 1 / 3) & (ratios < 3))
+
+
+@pytest.mark.long
+def test_the_error_of_an_iris():
+    hierarchy = oaw.MeshHierarchy(geometries.guide(7e-3, 0.05, window=0.012), 3)
+    estimate = Device(hierarchy, ["port1", "port2"]).estimate(10e9, progress=False)
+    s11 = iris_s11(oaw.maxwell.wavenumber(10e9), geometries.WR90[0], 0.05, 0.012, 0.002)
+    assert 1 / 3 < estimate.errors[0, 0, 0] / abs(estimate.network.s[0, 0, 0] - s11) < 3
 
 
 @pytest.mark.parallel

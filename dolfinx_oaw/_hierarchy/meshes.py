@@ -104,11 +104,7 @@ class MeshHierarchy:
             checks.check_size(coarse, 1)
         marked = None if cells is None else self._checked_cells(cells)
         if len(self) == 1:
-            # Tags that a script has set by position make staircases, which are no curves.
-            tags = self.cell_tags + self.facet_tags if self._is_from_gmsh else []
-            warn_of_facets(
-                coarse, self._core.comm, [t for t in tags if t is not None], stacklevel=2
-            )
+            check_walls(self)
         straight, descent = refinement.split(self._core.straight, marked)
         fine = refinement.curve(straight, coarse, descent)
         cell_tags, facet_tags = (
@@ -153,6 +149,13 @@ class MeshHierarchy:
 def core(hierarchy: MeshHierarchy) -> MeshCore:
     """The internals of a hierarchy."""
     return hierarchy._core
+
+
+def check_walls(hierarchy: MeshHierarchy) -> None:
+    """Warn of a curved wall of flat facets, whose error no level can show. Collective."""
+    # Tags that a script has set by position make staircases, which are no curves.
+    tags = [hierarchy.cell_tags[0], hierarchy.facet_tags[0]] if hierarchy._is_from_gmsh else []
+    warn_of_facets(hierarchy.meshes[0], core(hierarchy).comm, [t for t in tags if t is not None])
 
 
 def copy_of(hierarchy: MeshHierarchy) -> MeshHierarchy:

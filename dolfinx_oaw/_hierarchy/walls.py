@@ -1,13 +1,12 @@
 """Curved walls that a mesh has cut into flat facets, which refinement cannot round."""
 
-import warnings
-
 from mpi4py import MPI
 
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._hierarchy.defects import locate
 from dolfinx_oaw._hierarchy.refinement import cell_entities
 from dolfinx_oaw._linalg.halo import Halo
@@ -39,14 +38,13 @@ def _wall_shares(mesh: Mesh, comm: MPI.Comm, tags: list[MeshTags]) -> np.ndarray
     return is_wall / neighbours
 
 
-def warn_of_facets(mesh: Mesh, comm: MPI.Comm, tags: list[MeshTags], stacklevel: int) -> None:
+def warn_of_facets(mesh: Mesh, comm: MPI.Comm, tags: list[MeshTags]) -> None:
     """Say so if a wall turns a little at three ridges in a row. Collective.
 
     Args:
-        mesh: The mesh, which is about to be refined.
+        mesh: The coarsest mesh.
         comm: Its ranks.
         tags: Cell and facet tags that mark walls inside it.
-        stacklevel: As for a warning.
     """
     dim, entities = mesh.topology.dim, basix.topology(mesh.basix_cell())
     if mesh.geometry.cmaps[0].degree > 1 or mesh.geometry.dim != dim:
@@ -77,9 +75,8 @@ def warn_of_facets(mesh: Mesh, comm: MPI.Comm, tags: list[MeshTags], stacklevel:
     curved = bent & (angles > _COARSE) & (_summed(halo, ridges, weights * on_bend) == 2)
     if where := locate(comm, x[curved, 0, :dim]):
         angle = np.degrees(comm.allreduce(angles[curved].max(initial=0), op=MPI.MAX))
-        warnings.warn(
+        warn(
             f"The mesh has a curved wall made of flat facets {where}, which turn by up to "
             f"{angle:.0f}°. Refinement keeps those facets, so the levels can agree closely and all "
-            "be wrong. Mesh it with Mesh.ElementOrder = 2 in gmsh, or finely enough for one level.",
-            stacklevel=stacklevel + 1,
+            "be wrong. Mesh it with Mesh.ElementOrder = 2 in gmsh, or finely enough for one level."
         )

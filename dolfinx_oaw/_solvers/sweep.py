@@ -103,18 +103,6 @@ def sweep(
         step[:, : before[0].shape[1]] -= before[0]
         moved = np.linalg.norm(step, axis=1) / np.linalg.norm(Y, axis=1)
         changed = np.abs(responses - before[1]).max()
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                i,
-                len(projection),
-                changed,
-                moved.max(),
-                residuals.max(),
-                residuals[~pending].max(),
-                flush=True,
-            )
         if not ends and changed <= tolerance and moved.max() <= 0.3 * np.sqrt(tolerance):
             break
     return Sweep(responses, int(np.count_nonzero(~pending)))

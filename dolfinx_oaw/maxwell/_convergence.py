@@ -4,11 +4,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import basix
 import numpy as np
 import ufl
 
 from dolfinx_oaw._base.messages import warn
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, copy_of, truncated
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, copy_of, core, truncated
+from dolfinx_oaw._hierarchy.refinement import coordinate_basis, num_owned_cells
 from dolfinx_oaw._problems.adaptivity import cell_squares, refine_within
 from dolfinx_oaw.maxwell._media import Band
 from dolfinx_oaw.maxwell._model import Model
@@ -17,6 +19,8 @@ from dolfinx_oaw.maxwell._model import Model
 _MISSED = 1.4
 # Convergence slows down as the corners take over, so the next gain is this power of the last.
 _SLOWING = 0.8
+# The error in S over the relative one in a radius, as on coaxial lines.
+_SHAPE = 2.5
 
 
 def twin(model: Model, hierarchy: MeshHierarchy, degree: int) -> Model:
@@ -64,6 +68,26 @@ def extrapolated_errors(model: Model, levels: list[np.ndarray]) -> np.ndarray | 
 def trial_errors(S: np.ndarray, trial: np.ndarray) -> np.ndarray:
     """|S − S_exact|, given S at the next degree."""
     return _MISSED * np.abs(trial - S)
+
+
+def shape_error(hierarchy: MeshHierarchy) -> float:
+    """The order of the error in S that no level shows, since curved cells miss a round wall.
+
+    On an arc of the angle θ, a parabola misses by θ⁴ / 1920 of the radius on average.
+    """
+    mesh = hierarchy.meshes[0]
+    cell, basis = mesh.basix_cell(), coordinate_basis(mesh)
+    edges = np.array(basix.topology(cell)[1])
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: num_owned_cells(mesh)]]
+    middles = basis.tabulate(0, basix.geometry(cell)[edges].mean(axis=1))[0, :, :, 0] @ nodes
+    chords = np.linalg.norm(nodes[:, edges[:, 1]] - nodes[:, edges[:, 0]], axis=2)
+    heights = np.linalg.norm(middles - nodes[:, edges].mean(axis=2), axis=2)
+    angles = 8 * heights / chords
+    weights = angles**2 * (angles > 1e-3)
+    total, fourth = core(hierarchy).comm.allreduce(
+        np.array([weights.sum(), np.vdot(weights, angles**4)])
+    )
+    return float(_SHAPE * fourth / (1920 * total)) if total else 0.0
 
 
 def _indicators(model: Model, band: Band) -> tuple[float, np.ndarray]:

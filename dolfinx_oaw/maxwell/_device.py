@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from dolfinx_oaw._base.environment import import_extra
 from dolfinx_oaw._hierarchy.checks import check_integer
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, copy_of, find_group
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, check_walls, copy_of, find_group
 from dolfinx_oaw._hierarchy.spaces import check_hierarchy
 from dolfinx_oaw._problems.problem import check_tolerance
 from dolfinx_oaw._problems.solution import MultiscaleSolution
@@ -210,6 +210,8 @@ class Device:
         lower = _convergence.lower_levels(model)
         if len(model.hierarchy) == model.degree == 1 and not trial:
             raise ValueError("One mesh at degree 1 has no level to compare with. Allow the trial.")
+        if len(model.hierarchy) == 1:
+            check_walls(model.hierarchy)
         network = self._network(model, band, tolerance, progress)
         # What a coarse level would warn of is the very error that is measured.
         with warnings.catch_warnings(action="ignore"):
@@ -221,7 +223,9 @@ class Device:
                 errors = _convergence.trial_errors(network.s, better.s)
         if errors is None:
             errors = np.abs(network.s - levels[-2].s)
-        return Estimate(network, errors, levels)
+        return Estimate(
+            network, np.hypot(errors, _convergence.shape_error(model.hierarchy)), levels
+        )
 
     def refined(
         self,

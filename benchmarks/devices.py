@@ -1,9 +1,12 @@
 """Meshes of RF devices whose answers are known. Lengths are of order 1, so k₀ is too."""
 
+from mpi4py import MPI
+
+import cases  # noqa: F401 (finds the demos)
 import geometries
 import gmsh
 import numpy as np
-from helpers import COMM
+import skrf
 
 import dolfinx_oaw as oaw
 
@@ -29,7 +32,7 @@ def inside(dim, **limits):
     return [tag for _, tag in gmsh.model.getEntitiesInBoundingBox(*box.ravel(), dim)]
 
 
-def meshed(build, size, dim=3, order=1, levels=1, comm=COMM):
+def meshed(build, size, dim=3, order=1, levels=1, comm=MPI.COMM_WORLD):
     """``build`` returns the groups of facets and of cells, by name. Other cells are "air"."""
 
     def named():
@@ -71,6 +74,14 @@ def stepped_coax(size, **options):
         return ends(1.8), {"bead": inside(3, z=(0.6, 1.2))}
 
     return meshed(build, size, order=2, **options)
+
+
+def bead(k0):
+    """The S of ``stepped_coax`` with ε = 3 in its middle."""
+    frequency = skrf.Frequency.from_f(hertz(k0), unit="Hz")
+    middle = skrf.Network(frequency=frequency, s=through(np.sqrt(3) * k0, 0.6), z0=3**-0.5)
+    middle.renormalize(1)
+    return middle.s * np.exp(-1.2j * k0)[:, None, None]
 
 
 def box(size, width=1.0, height=0.5, cuts=(0, 1), floor=0.0, **options):
