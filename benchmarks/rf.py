@@ -90,7 +90,7 @@ def emerge() -> None:
         return
     threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
     rows, band, path = [], (9e9, 11e9), (OUTPUT / "emerge.msh").resolve()
-    for size in (4e-3, 2.5e-3, 1.8e-3):
+    for size in (4e-3, 2.5e-3):
         settings = {"size": size, "count": 101, "band": band, "guide": GUIDE, "irises": IRISES}
         script = Path(__file__).with_name("emerge_peer.py")
         command = [python, script, json.dumps(settings | {"path": str(path)})]

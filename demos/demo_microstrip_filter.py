@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from dolfinx_oaw import io, maxwell, plot
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--size", type=float, default=0.7, help="of the cells at the strip, in mm")
+parser.add_argument("--size", type=float, default=0.5, help="of the cells at the strip, in mm")
 parser.add_argument("--degree", type=int, default=2, help="of the N1curl element")
 parser.add_argument("--output", type=Path, default=Path("results"), help="folder for results")
 args = parser.parse_args()

@@ -1,5 +1,6 @@
 """The demos, the docs' code, the benchmarks' harness and installation, run as a user would."""
 
+import json
 import os
 import platform
 import re
@@ -60,6 +61,9 @@ DIRECT = {"direct solve": 1e-7}
         ("three_schemes --levels 2", {"galerkin *": 0.2}, "three_schemes"),
         ("rough_diffusion --levels 4", {"coarse part": 0.1, "coarse FEM": 1}, "rough_diffusion"),
         ("iris --levels 2 --points 2", {r"12\.0 *": 0.7}, "iris"),
+        ("coax --levels 2", {"true error": 0.02, "estimated error": 0.03}, "coax_mode"),
+        ("microstrip_filter --size 1.2 --degree 1", {"Half power at": 3.3}, "filter_field"),
+        ("patch_antenna --size 4", {"match at": 2.45, "Gain": 8, "efficiency": 1}, "patch_gain"),
     ],
     ids=lambda value: value.split()[0] if isinstance(value, str) else "",
 )
@@ -77,6 +81,25 @@ def test_the_demo_of_a_users_file(tmp_path):
     beta = np.sqrt(maxwell.wavenumber(10e9) ** 2 - (np.pi / 22.86e-3) ** 2)
     S = skrf.Network(tmp_path / "out" / "my mesh.s2p").s[0]
     assert abs(S - np.exp(-0.05j * beta) * np.array([[0, 1], [1, 0]])).max() < 1e-2
+
+
+def test_the_demo_of_a_users_file_takes_any_port(tmp_path):
+    run_demo(tmp_path, "coax", "--levels", "1")
+    options = "--unit mm --degree 2 --ports in:0 out=radial --frequencies 1e9 9e9 --points 41"
+    run_demo(tmp_path, "gmsh_waveguide", "out/coax.msh", *options.split())
+    network = skrf.Network(tmp_path / "out/coax.s2p")
+    delay = np.exp(-0.012j * maxwell.wavenumber(1) * np.linspace(1e9, 9e9, 41))
+    assert abs(network.s[:, 1, 0] - delay).max() < 1e-3
+
+
+def test_the_notebook_runs(tmp_path):
+    cells = json.loads((ROOT / "demos/coaxial_line.ipynb").read_text())["cells"]
+    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    (tmp_path / "notebook.py").write_text("\n".join(code))
+    assert numbers(run(tmp_path, sys.executable, "notebook.py"), "estimated error") < 0.03
+    assert skrf.Network(tmp_path / "coax.s2p").s_mag[:, 0, 0].max() == pytest.approx(
+        0.355, abs=0.01
+    )
 
 
 def test_an_unknown_demo_lists_the_others(tmp_path):
@@ -145,6 +168,8 @@ def test_the_docs_link_to_files_that_exist_and_cover_the_api():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+    gallery = (ROOT / "docs/demos.md").read_text()
+    assert [demo for demo in (ROOT / "demos").glob("demo_*") if demo.name not in gallery] == []
     reference = (ROOT / "docs/api.md").read_text()
     assert [n for m in (oaw, maxwell, io, plot) for n in m.__all__ if n not in reference] == []
 

@@ -263,8 +263,9 @@ class Model:
             options.warn_of_unused()
             return 2j * result.responses - np.eye(len(self._order)), result.solved
         # Find a bad frequency before the first solve, not after the last good one.
-        with warnings.catch_warnings(action="ignore"):
-            self._boundary(band, 1e-2)
+        if count > 1:
+            with warnings.catch_warnings(action="ignore"):
+                self._boundary(band, 1e-2)
         S = []
         for i in range(count):
             S.append(self.fields(band.only(i))[0])

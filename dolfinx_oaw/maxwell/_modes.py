@@ -8,7 +8,9 @@ S holds the curls, T the tangential masses, G their products with gradients and 
 This form has no spurious mode at a finite β, and is regular at cut-off.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -39,14 +41,11 @@ class Traces:
     def __init__(self, V: fem.FunctionSpace) -> None:
         self.V, mesh = V, V.mesh
         self.weight = fem.Function(fem.functionspace(mesh, ("DG", 0, (3, 3))))
-        self._W: fem.FunctionSpace | None = None
 
-    @property
+    @cached_property
     def W(self) -> fem.FunctionSpace:
         """The potentials."""
-        degree = self.V.element.basix_element.degree
-        self._W = self._W or fem.functionspace(self.V.mesh, ("Lagrange", degree))
-        return self._W
+        return fem.functionspace(self.V.mesh, ("Lagrange", self.V.element.basix_element.degree))
 
     def product(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """weight u·v, for the tangential parts."""
@@ -233,9 +232,10 @@ class CrossSection:
         return u
 
 
-def _dominant(rows: Partition, operator: object, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+def _dominant(
+    rows: Partition, operator: Callable[[np.ndarray], np.ndarray], count: int
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """The largest eigenvalues, and their vectors, of the leading rows of an operator's image."""
-    assert callable(operator)
     SLEPc = import_slepc()
     A = create_shell(rows, rows, lambda x, y: np.copyto(y, operator(x)[: rows.size]))
     solver, start = SLEPc.EPS().create(rows.comm), as_vector(rows, rows.random())

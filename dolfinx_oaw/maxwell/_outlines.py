@@ -19,6 +19,7 @@ class Outline:
     """That of a port, measured on the coarsest mesh. Points have 3 coordinates. Collective.
 
     Attributes:
+        group: Its facets.
         name: The subject of a message.
         nodes: This rank's nodes on it.
         area: In 2D, its length.
@@ -31,7 +32,7 @@ class Outline:
 
     def __init__(self, hierarchy: MeshHierarchy, group: Group) -> None:
         mesh, self.comm = hierarchy.meshes[0], core(hierarchy).comm
-        self.name, dim = f"The port {group}", mesh.topology.dim - 1
+        self.group, self.name, dim = group, f"The port {group}", mesh.topology.dim - 1
         facets = facets_of(hierarchy, list(group.tags), 0)
         facets = facets[facets < mesh.topology.index_map(dim).size_local]
         mesh.topology.create_connectivity(dim + 1, dim)

@@ -10,7 +10,7 @@ from functools import cache, cached_property
 import numpy as np
 import scipy.linalg
 import ufl
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._base.mpi import on_any_rank
@@ -83,8 +83,8 @@ class WaveTerminal:
         self.surfaces = [guide.surface]
         self.media, _ = _materials.media_of(hierarchy, guide.surface.entities[:, 0])
         self._ridges = count_at_ridges(guide.surface.mesh, guide.surface.facets)
-        self._is_oblong = not modes and guide.outline.is_rectangle
-        self._is_oblong = self._is_oblong and not self._meets(guide.walls, 2, True)
+        has_strip = self._meets(guide.walls, 2, True)
+        self._is_oblong = not modes and guide.outline.is_rectangle and not has_strip
         self._is_hollow = self._is_oblong and not self._meets(guide.walls, 1, False)
 
     def _meets(self, facets: np.ndarray, count: int, wanted: bool) -> bool:
@@ -98,18 +98,18 @@ class WaveTerminal:
         return self._meets(facets, 1, True) or self._meets(facets, 2, True)
 
     def _is_uniform(self, band: Band) -> bool:
-        return all(
-            np.array_equal(m, m[:, :1, :1, :1] * np.eye(3) + 0 * m) for m in band.at(self.media)
-        )
+        """Whether it borders one isotropic medium."""
+        tensors = band.at(self.media)
+        return bool(np.all(tensors == tensors[:, :, :1, :1, :1] * np.eye(3)))
 
     def warn_of_rim(self, conductors: np.ndarray, band: Band) -> None:
         """If it looks like a hollow rectangular guide, but these facets do not enclose it."""
         if self._is_oblong and self._is_uniform(band) and self._meets(conductors, 1, False):
             warn(
-                f"The rim of t{self.guide.outline.name[1:]} is not all conductor, so the guide "
-                "behind it has no TE10 mode. With pec=, any wall that is not listed is magnetic: "
-                "list the guide's walls, or use metal= instead. If this is meant, give the port as "
-                "a WavePort."
+                f"The rim of the port {self.guide.outline.group} is not all conductor, so its "
+                "guide has no TE10 mode. With pec=, any wall that is not listed is magnetic: list "
+                "the guide's walls, or use metal= instead. If this is meant, give the port as a "
+                "WavePort."
             )
 
     @cached_property
@@ -179,26 +179,27 @@ class WaveTerminal:
             unit = (Y + Y.swapaxes(1, 2)) / (2 * roots[:, None] * roots[:, :, None])
             H = H @ np.linalg.inv([scipy.linalg.sqrtm(each) for each in unit])
 
-        h = (
-            (W / np.sqrt([each.squares for each in nodes]).reshape(-1, 1)).reshape(
-                len(nodes), width, -1
-            )
-            if W.size
-            else np.zeros((len(nodes), width, 0))
-        )
-        g = G.reshape(h.shape)
-        own = comm.allreduce(np.sum(E.reshape(h.shape) * h, axis=2))[:, :1, None]
-        squares = comm.allreduce(np.linalg.norm([h - own * g, h], axis=3) ** 2)
         factors, cores = np.zeros((*H.shape[:2], 0)), np.zeros((len(c), 0, 0))
-        if np.any(squares[0] > _LOCAL**2 * squares[1]):
+        if not all(map(self._is_local, nodes)):
             nothing, W = np.zeros_like(H), np.vstack([W, G])
             H, factors = np.hstack([H, nothing]), np.block([[H, nothing], [nothing, C]])
             cores = np.zeros((len(c), 2 * width, 2 * width), complex)
             cores[:, :width, :width] = 1j * np.eye(width)
             cores[:, width:, width:] = -1j * c[:, None, None] * np.linalg.inv(gram)
-        rows, kept = np.flatnonzero(section.trace[self._free]), self._free[section.trace]
-        place = csr_array(
-            (np.ones(len(rows)), (rows, np.arange(len(rows)))), (self._mass.rows.size, len(rows))
-        )
-        vectors = place @ csr_array(W.T[kept])
-        return Family([self._mass], 1j * c[:, None], vectors, H, factors, cores), roots
+        return Family([self._mass], 1j * c[:, None], self._embed(W), H, factors, cores), roots
+
+    def _is_local(self, waves: Waves) -> bool:
+        """Whether a sheet with the first mode's admittance absorbs all the modes."""
+        section, comm = self.guide.section, self.guide.surface.comm
+        h = waves.currents / np.sqrt(waves.squares)[:, None]
+        g = np.array([section.T.apply(e) for e in waves.e])
+        Y = comm.allreduce(section.on_trace(waves.e[0]) @ h[0])
+        squares = comm.allreduce(np.linalg.norm([h - Y * g, h], axis=2) ** 2)
+        return bool(np.all(squares[0] <= _LOCAL**2 * squares[1]))
+
+    def _embed(self, rows: np.ndarray) -> csr_array:
+        """Vectors on the port's trace, as columns on the free dofs."""
+        trace = self.guide.section.trace
+        entries = coo_array(rows.T[self._free[trace]])
+        places = np.flatnonzero(trace[self._free])[entries.row]
+        return csr_array((entries.data, (places, entries.col)), (self._mass.rows.size, len(rows)))

@@ -164,7 +164,7 @@ class WavePort:
     """A flat port of any cross-section on the outer boundary, with a mode that is computed.
 
     Its edges count as metal where they meet a conductor, a sheet, an absorbing boundary or another
-    port. List one group several times for several of its modes. docs/ports.md has the rule for
+    port. List one group several times for several of its modes. docs/devices.md has the rule for
     their signs.
 
     Args:
