@@ -47,6 +47,27 @@ def shuffled_mesh(dim, n, seed=0, ghosted=True, comm=COMM, jitter=0.2):
     return mesh.create_mesh(comm, cells, element, x, mesh.create_cell_partitioner(mode, 2))
 
 
+def shuffled_boxes(dim, n, seed=0, ghosted=True, comm=COMM, jitter=0.2, order=1):
+    """The same of quadrilaterals or hexahedra, each turned or mirrored at random, perhaps bent."""
+    rng, size = np.random.default_rng(seed), order * n
+    name = "quadrilateral" if dim == 2 else "hexahedron"
+    element = basix.ufl.element("P", name, order, basix.LagrangeVariant.equispaced, shape=(dim,))
+    grid = np.indices((size + 1,) * dim).reshape(dim, -1).T
+    x = (grid + jitter / order * rng.uniform(-1, 1, grid.shape) * (grid % size != 0)) / size
+    origins = rng.permutation(grid[((grid < size) & (grid % order == 0)).all(axis=1)])
+    local = np.rint(order * element.basix_element.points).astype(int)
+    turned = [
+        np.abs(local[:, rng.permutation(dim)] - order * rng.integers(0, 2, dim)) for _ in origins
+    ]
+    numbers = rng.permutation(len(x))
+    x[numbers] = x.copy()
+    cells = numbers[(origins[:, None] + np.array(turned)) @ (size + 1) ** np.arange(dim)[::-1]]
+    if comm.rank:
+        cells, x = cells[:0], x[:0]
+    mode = mesh.GhostMode.shared_facet if ghosted else mesh.GhostMode.none
+    return mesh.create_mesh(comm, cells, element, x, mesh.create_cell_partitioner(mode, 2))
+
+
 def refine_near(hierarchy, points, radius):
     """Split the cells with a vertex near one of the points."""
     domain, points = hierarchy.meshes[-1], np.atleast_2d(points)
@@ -71,7 +92,8 @@ def boundary_dofs(V, marker=lambda x: np.full(x.shape[1], True)):
 
 
 def derivative_of(V):
-    return {"N1E": ufl.curl, "RT": ufl.div}.get(V.element.basix_element.family.name, ufl.grad)
+    known = {"N1E": ufl.curl, "N2E": ufl.curl, "RT": ufl.div, "BDM": ufl.div}
+    return known.get(V.element.basix_element.family.name, ufl.grad)
 
 
 @dataclass

@@ -1,13 +1,17 @@
-"""Assembly from reference tables, against DOLFINx's quadrature."""
+"""Our own assembly, against DOLFINx's quadrature."""
 
+import basix
 import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
-from helpers import COMPLEX, full_matrix, shuffled_mesh, sparse
+from helpers import COMPLEX, full_matrix, shuffled_boxes, shuffled_mesh, sparse
 from ufl import curl, dx, inner
 
 import dolfinx_oaw as oaw
+from dolfinx_oaw._hierarchy.cells import vertex_weights
+from dolfinx_oaw._hierarchy.refinement import _with_geometry as with_geometry
+from dolfinx_oaw._hierarchy.refinement import cell_corners
 from dolfinx_oaw._hierarchy.shapes import flatness
 
 pytestmark = pytest.mark.parallel
@@ -42,6 +46,37 @@ def test_the_matrix_is_that_of_dolfinx(dim, degree, ghosted):
         problem = oaw.MultiscaleProblem(a, ufl.conj(ufl.TestFunction(V)[0]) * dx, num_levels=1)
         expected = full_matrix(a)
         assert abs(sparse(problem.operators.A(0)) - expected).max() < 1e-13 * abs(expected).max()
+
+
+def bent_simplices(dim):
+    straight = shuffled_mesh(dim, 2)
+    basis = basix.create_element(basix.ElementFamily.P, straight.basix_cell(), 2)
+    x = vertex_weights(basis.cell_type, basis.points) @ cell_corners(straight)
+    return with_geometry(straight, basis, x + 0.05 * np.sin(4 * x[..., [1, 2, 0]]))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("create", "degree"),
+    [
+        (lambda: shuffled_boxes(2, 3), 3),
+        (lambda: shuffled_boxes(2, 3, order=2), 1),
+        (lambda: shuffled_boxes(3, 2), 1),
+        (lambda: bent_simplices(2), 2),
+        (lambda: bent_simplices(3), 1),
+    ],
+)
+def test_cells_that_are_not_affine_take_the_forms_own_rule(create, degree):
+    V = fem.functionspace(create(), ("N1curl", degree))
+    constant, _ = forms(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    cells = constant.integrals()[0].subdomain_data()
+    others = inner(u, v) * dx(degree=1, subdomain_data=cells) + inner(u, v) * ufl.ds
+    varying = ufl.SpatialCoordinate(V.mesh)[0] * inner(u, v) * dx(degree=3, subdomain_data=cells)
+    a = constant + others + varying
+    problem = oaw.MultiscaleProblem(a, ufl.conj(v[0]) * dx, num_levels=1)
+    expected = full_matrix(a)
+    assert abs(sparse(problem.operators.A(0)) - expected).max() < 1e-12 * abs(expected).max()
 
 
 @pytest.mark.parametrize("dim", [2, 3])

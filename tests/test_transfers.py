@@ -25,7 +25,7 @@ import dolfinx_oaw as oaw
 
 pytestmark = pytest.mark.parallel
 
-FAMILIES = ["N1curl", "RT", "P", "vector"]
+FAMILIES = ["N1curl", "RT", "P", "vector", "N2curl", "BDM"]
 
 
 def create_spaces(hierarchy, family, degree):
@@ -34,7 +34,7 @@ def create_spaces(hierarchy, family, degree):
     return oaw.SpaceHierarchy(hierarchy, fem.functionspace(domain, element))
 
 
-def check_transfers(spaces, j, seed):
+def check_transfers(spaces, j, seed, tolerance=1e-11):
     coarse, fine = fem.Function(spaces[j]), fem.Function(spaces[j + 1])
     owned(coarse)[:] = np.random.default_rng(seed).standard_normal(len(owned(coarse)))
     coarse.x.scatter_forward()
@@ -42,9 +42,9 @@ def check_transfers(spaces, j, seed):
     P.mult(coarse.x.petsc_vec, fine.x.petsc_vec)
     fine.x.scatter_forward()
     domain, shape = spaces[j + 1].mesh, spaces[j].value_shape
-    dim = domain.topology.dim
+    corners = basix.geometry(domain.basix_cell())
     inner_points, weights = (
-        np.random.default_rng(seed).dirichlet(np.ones(dim + 1), 3)[:, 1:].copy(),
+        np.random.default_rng(seed).dirichlet(np.ones(len(corners)), 3) @ corners,
         np.ones(3),
     )
     element = basix.ufl.quadrature_element(
@@ -56,7 +56,7 @@ def check_transfers(spaces, j, seed):
     for sample, function in zip(samples, (fine, coarse), strict=True):
         points = fem.create_interpolation_data(Q, function.function_space, cells, padding=1e-10)
         sample.interpolate_nonmatching(function, cells, points)
-    assert gap(*samples) < 1e-11
+    assert gap(*samples) < tolerance
     product = sparse(R) @ sparse(P)
     assert abs(product - scipy.sparse.eye_array(product.shape[0])).max() < 1e-11
 

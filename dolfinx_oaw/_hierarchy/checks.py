@@ -12,6 +12,7 @@ from dolfinx.mesh import CellType, Mesh, MeshTags
 
 from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import on_any_rank
+from dolfinx_oaw._hierarchy.cells import is_box
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
 from dolfinx_oaw._hierarchy.shapes import flatness
 
@@ -19,6 +20,12 @@ from dolfinx_oaw._hierarchy.shapes import flatness
 _BYTES_PER_CELL = 1000
 # By dimension, the longest row of a connectivity.
 _INDICES_PER_CELL = {2: 3, 3: 6}
+_CELLS = (CellType.triangle, CellType.quadrilateral, CellType.tetrahedron, CellType.hexahedron)
+ONE_CELL_TYPE = (
+    "Use triangles, quadrilaterals, tetrahedra or hexahedra, of one type and order. In gmsh, "
+    "Mesh.SubdivisionAlgorithm = 2 splits prisms and mixed cells into hexahedra, and = 1 splits a "
+    "plane mesh into quadrilaterals. For simplices, leave out Recombine."
+)
 
 
 def check_integer(name: str, value: object, lowest: int, highest: float = np.inf) -> int:
@@ -39,10 +46,10 @@ def check_mesh(mesh: Mesh) -> None:
             "For a .msh file, use dolfinx_oaw.io.read_hierarchy."
         )
     types = compat.cell_types(mesh)
-    if types not in ([CellType.triangle], [CellType.tetrahedron]):
+    if len(types) != 1 or types[0] not in _CELLS:
         raise ValueError(
             f"A mesh of {' and '.join(t.name for t in types)} cells cannot be refined into a "
-            "hierarchy. Mesh the domain with triangles or tetrahedra."
+            f"hierarchy. {ONE_CELL_TYPE}"
         )
     if mesh.geometry.x.dtype != np.float64:
         raise TypeError("The mesh has single-precision coordinates. Create it with float64.")
@@ -108,7 +115,7 @@ def check_size(mesh: Mesh, refinements: int) -> None:
     total, needed = comm.allreduce(cells), comm.allreduce(needed, op=MPI.MAX)
     available = comm.allreduce(machine_memory(), op=MPI.MIN)
     problems = []
-    if on_any_rank(comm, cells * _INDICES_PER_CELL[dim] >= 2**31):
+    if on_any_rank(comm, cells * _INDICES_PER_CELL[dim] * (1 + is_box(mesh.basix_cell())) >= 2**31):
         problems.append("overflow 32-bit indices")
     if needed > available:
         problems.append(f"need about {needed / 1e9:.3g} GB of memory, of {available / 1e9:.3g} GB")

@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from dolfinx_oaw._base.mpi import lasting
+from dolfinx_oaw._hierarchy.cells import is_box, vertex_weights
 from dolfinx_oaw._hierarchy.refinement import cell_entities, coordinate_basis, num_owned_cells
 from dolfinx_oaw._linalg.halo import Halo
 
@@ -22,7 +23,7 @@ _BATCH = 50_000
 _checked: WeakSet[Mesh] = WeakSet()
 
 _TANGLED = (
-    "has tangled cells {where}: their curved sides cross, so their volume is negative in part. In "
+    "has tangled cells {where}: their sides cross, so their volume is negative in part. In "
     "gmsh, mesh finer there or set Mesh.HighOrderOptimize = 2."
 )
 _FOLDED = (
@@ -57,7 +58,8 @@ class _Cells:
         self.dim, self._basis = mesh.topology.dim, coordinate_basis(mesh)
         self._x = mesh.geometry.x[:, : self.dim]
         self._nodes = mesh.geometry.dofmaps[0][: num_owned_cells(mesh)]
-        self.is_curved = self._basis.degree > 1
+        self._cell = mesh.basix_cell()
+        self.is_curved = self._basis.degree > 1 or is_box(self._cell)
         self.batches = np.array_split(np.arange(len(self._nodes)), 1 + len(self._nodes) // _BATCH)
 
     def nodes(self, cells: np.ndarray) -> np.ndarray:
@@ -71,7 +73,8 @@ class _Cells:
 
     def determinants(self, cells: np.ndarray) -> np.ndarray:
         """Those of the Jacobian, at points all over each cell."""
-        order = self.dim * (self._basis.degree - 1)
+        degree = self._basis.degree
+        order = (self.dim - 1) * degree if is_box(self._cell) else self.dim * (degree - 1)
         X = basix.create_lattice(self._basis.cell_type, order, basix.LatticeType.equispaced, True)
         slopes = self._basis.tabulate(1, X)[1:, :, :, 0]
         J = np.einsum("dpn,cnk->dkcp", slopes, self.nodes(cells), optimize=True)
@@ -81,14 +84,16 @@ class _Cells:
 
     def hold(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Whether each cell holds its point, by Newton's method."""
-        X = np.full(points.shape, 1 / (self.dim + 1))
+        X = np.full(points.shape, basix.geometry(self._cell).mean())
         alive, inside = np.arange(len(cells)), np.zeros(len(cells), bool)
         for margin in (1.0, 0.3, 0.1, 0.01, 1e-3, _TOLERANCE) if self.is_curved else (_TOLERANCE,):
             x, J = self.map(cells[alive], X)
             regular = np.linalg.det(J) != 0
             step = np.linalg.solve(J[regular], (points[alive] - x)[regular, :, None])[:, :, 0]
             X, alive = X[regular] + step, alive[regular]
-            near = np.minimum(X.min(axis=1), 1 - X.sum(axis=1)) > -margin
+            near = vertex_weights(self._cell, X).min(axis=1) > -margin * (
+                1 + 7 * is_box(self._cell)
+            )
             X, alive, step = X[near], alive[near], step[near]
         inside[alive] = np.abs(step).max(axis=1) < _STEP / 10 if self.is_curved else True
         return inside
@@ -116,11 +121,22 @@ class _Cells:
         return np.array([low - margin, high + margin])
 
 
+def _box_sides(cell: basix.CellType, facet: list[int], numbers: np.ndarray) -> np.ndarray:
+    """The handedness of a facet's lowest vertex and its neighbours, seen from the centre."""
+    reference, order = basix.geometry(cell), np.argsort(numbers, axis=1)
+    if len(facet) == 4:
+        order = order[order + order[:, :1] != 3].reshape(-1, 3)
+    return np.sign(np.linalg.det(reference[facet][order] - 0.5))
+
+
 def _sides(mesh: Mesh, comm: MPI.Comm, signs: np.ndarray) -> np.ndarray:
     """±1 for each facet of each cell, by the side of it on which the cell lies."""
     numbers = Halo.of(comm, mesh.topology.index_map(0)).global_indices()[cell_entities(mesh, 0)]
     sides, facets = [], basix.topology(mesh.basix_cell())[mesh.topology.dim - 1]
     for facet in facets:
+        if is_box(mesh.basix_cell()):
+            sides.append(signs * _box_sides(mesh.basix_cell(), facet, numbers[:, facet]))
+            continue
         swaps = sum(numbers[:, a] > numbers[:, b] for a, b in combinations(facet, 2))
         opposite = sum(range(len(facets))) - sum(facet)
         sides.append(signs * (-1) ** (swaps + opposite))
@@ -139,11 +155,18 @@ def _count_everywhere(comm: MPI.Comm, cells: _Cells, points: np.ndarray) -> np.n
     return counts
 
 
+def determinant_ranges(mesh: Mesh) -> np.ndarray:
+    """The least and the greatest determinant of each owned cell's Jacobian. Not collective."""
+    cells = _Cells(mesh)
+    return np.hstack(
+        [(d.min(axis=1), d.max(axis=1)) for d in map(cells.determinants, cells.batches)]
+    )
+
+
 def _find_defects(mesh: Mesh, comm: MPI.Comm) -> dict[str, np.ndarray]:
     """For each kind, the places that this rank finds."""
     cells, dim = _Cells(mesh), mesh.topology.dim
-    ranges = [(d.min(axis=1), d.max(axis=1)) for d in map(cells.determinants, cells.batches)]
-    least, most = map(np.concatenate, zip(*ranges, strict=True))
+    least, most = determinant_ranges(mesh)
     # A curved cell may come to a point at a corner.
     tangled = np.minimum(-least, most) > 1e-6 * np.maximum(-least, most)
 

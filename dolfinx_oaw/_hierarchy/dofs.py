@@ -17,8 +17,19 @@ from dolfinx_oaw._hierarchy.patterns import bits
 from dolfinx_oaw._linalg.halo import Halo
 
 
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As ``np.unique`` with its inverse, but with no sorting where the values are small."""
+    if values.max(initial=0) > 2**20:
+        present, places = np.unique(values, return_inverse=True)
+        return present, places.astype(np.int32)
+    occurs = np.bincount(values) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs, dtype=np.int32) - 1)[values]
+
+
 class Dofs:
     """The dofs of the owned cells. A *block* holds the components of a vector Lagrange node.
+
+    Given a subspace of a mixed space, they are only some of those in its layout.
 
     Attributes:
         cells: The local blocks of each owned cell.
@@ -32,7 +43,7 @@ class Dofs:
     ) -> None:
         self.element = element
         num_cells = refinement.num_owned_cells(mesh)
-        if V is None and element.dim == mesh.topology.dim + 1 and element.value_size == 1:
+        if V is None and element.degree == element.value_size == 1:
             # The vertices number a linear element at no cost.
             self.cells, self.block_size = refinement.cell_entities(mesh, 0), 1
             self.halo = Halo.of(comm, mesh.topology.index_map(0))
@@ -43,15 +54,12 @@ class Dofs:
         self.partition = self.halo.partition
         self.num_blocks = (self.partition.size + len(self.halo.ghosts)) // self.block_size
 
-        self.orientations = np.zeros(num_cells, np.int16)
+        self.orientations = np.zeros(num_cells, np.int32)
         self.to_reference = np.eye(element.dim)[None]
         if V is not None and V.element.needs_dof_transformations:
             mesh.topology.create_entity_permutations()
             info = mesh.topology.get_cell_permutation_info()[:num_cells]
-            present = np.flatnonzero(np.bincount(info))
-            numbers = np.zeros(present.max(initial=0) + 1, np.int16)
-            numbers[present] = np.arange(len(present))
-            self.orientations = numbers[info]
+            present, self.orientations = _distinct(info)
             T = np.tile(np.eye(element.dim), (len(present), 1, 1))
             if num_cells:  # DOLFINx divides by the number of cells
                 V.element.T_apply(T.reshape(-1), present.astype(np.uint32), element.dim)
@@ -80,11 +88,15 @@ class Dofs:
         return places[blocks], blocks
 
     def at_owners(self, values: np.ndarray) -> np.ndarray:
-        """Whole numbers for the owned dofs, from one for each of the ``homes``. Collective."""
+        """Whole numbers for the owned dofs, from one for each of the ``homes``. Collective.
+
+        The dofs of other subspaces get −1.
+        """
         values = np.repeat(values, self.block_size)
         if (blocks := self.homes[1]) is None:
             return values
-        return self.halo.collect(self.unroll(blocks).ravel(), values[:, None])[:, 0].astype(int)
+        found = self.halo.collect(self.unroll(blocks).ravel(), values[:, None])[:, 0]
+        return np.maximum(found, -1).astype(int)
 
     def unroll(self, blocks: np.ndarray) -> np.ndarray:
         """The dofs of some blocks, along a new last axis."""

@@ -8,28 +8,52 @@ from basix.finite_element import FiniteElement
 from dolfinx.fem import FunctionSpace
 
 from dolfinx_oaw._base import compat
+from dolfinx_oaw._hierarchy.cells import axes, cell_type, is_box, vertex_weights
 from dolfinx_oaw._hierarchy.patterns import Descent, bits, unsplit
 
 _P, _N1E, _RT = basix.ElementFamily.P, basix.ElementFamily.N1E, basix.ElementFamily.RT
-_SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+_N2E, _BDM = basix.ElementFamily.N2E, basix.ElementFamily.BDM
+# The families that conform to H(curl), and to H(div).
+CURL, DIV = (_N1E, _N2E), (_RT, _BDM)
+_CURE = "Use continuous Lagrange, N1curl, N2curl, Raviart-Thomas or BDM elements, alone or mixed."
 
 
 def check_space(V: FunctionSpace) -> None:
     """Refuse a space that has no transfers."""
-    cure = "Use one continuous Lagrange (scalar or vector), N1curl or Raviart-Thomas space."
+    if compat.is_subspace(V):
+        raise ValueError("A subspace is not supported. Give the whole space, or collapse it.")
+    for part in parts_of(V):
+        _check_part(part)
+
+
+def _check_part(V: FunctionSpace) -> None:
     described = V.ufl_element()
-    if described.is_mixed or compat.is_subspace(V):
-        raise ValueError(f"Mixed spaces and their subspaces are not supported. {cure}")
     if described.is_quadrature or described.is_real or described.is_custom_element:
-        raise ValueError(f"The element {described} is not supported. {cure}")
+        raise ValueError(f"The element {described} is not supported. {_CURE}")
     element = V.element.basix_element
     if element.discontinuous:
-        raise ValueError(f"Discontinuous (DG) spaces are not supported. {cure}")
+        raise ValueError(f"Discontinuous (DG) spaces are not supported. {_CURE}")
     nodal = element.family == _P and element.interpolation_is_identity
-    if not nodal and element.family not in (_N1E, _RT):
-        raise ValueError(f"The element {described} is not supported. {cure}")
-    if element.family == _RT and V.mesh.geometry.dim != V.mesh.topology.dim:
-        raise ValueError("Raviart-Thomas needs a flat mesh with gdim=2, not a surface in 3D.")
+    if not nodal and element.family not in (*CURL, *DIV):
+        raise ValueError(f"The element {described} is not supported. {_CURE}")
+    if element.family in (_N2E, _BDM) and is_box(element.cell_type):
+        raise ValueError(
+            "N2curl and BDM need triangles or tetrahedra. On these cells, use N1curl or "
+            "Raviart-Thomas."
+        )
+    if element.family in DIV and V.mesh.geometry.dim != V.mesh.topology.dim:
+        raise ValueError(
+            "Raviart-Thomas and BDM need a flat mesh with gdim=2, not a surface in 3D."
+        )
+
+
+def parts_of(V: FunctionSpace) -> list[FunctionSpace]:
+    """A mixed space's subspaces, down to single components; any other space by itself."""
+
+    def leaves(W: FunctionSpace) -> list[FunctionSpace]:
+        return [leaf for i in range(W.num_sub_spaces) for leaf in leaves(W.sub(i))] or [W]
+
+    return leaves(V) if V.ufl_element().is_mixed else [V]
 
 
 def entities(element: FiniteElement) -> Iterator[tuple[int, int, list[int], list[int]]]:
@@ -49,9 +73,9 @@ def _tabulate(element: FiniteElement, points: np.ndarray) -> np.ndarray:
 def _pull_back(element: FiniteElement, descent: Descent) -> np.ndarray:
     """For each pattern, the Piola map of a value from the parent's cell to the child's."""
     J = descent.jacobians
-    if element.family == _N1E:
+    if element.family in CURL:
         return J.transpose(0, 2, 1)
-    if element.family == _RT:
+    if element.family in DIV:
         return np.linalg.det(J)[:, None, None] * np.linalg.inv(J)
     return np.ones((len(J), 1, 1))
 
@@ -70,16 +94,20 @@ def prolongation_tables(
     return _interpolate(child, values @ _pull_back(child, descent).transpose(0, 2, 1)[:, None])
 
 
-def _local_coordinates(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return (points - corners[0]) @ np.linalg.pinv(corners[1:] - corners[0])
+def _measure(corners: np.ndarray, dim: int) -> np.ndarray:
+    """The size of entities, over that of their reference cell."""
+    sides = axes(corners, dim)
+    return np.sqrt(np.linalg.det(sides @ sides.swapaxes(-1, -2)))
 
 
-def _quadrature(element: FiniteElement, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(
+    element: FiniteElement, corners: np.ndarray, dim: int
+) -> tuple[np.ndarray, np.ndarray]:
     """A rule on an entity of the reference cell, exact for products of basis functions."""
     if len(corners) == 1:
         return corners, np.ones(1)
-    points, weights = basix.make_quadrature(_SIMPLICES[len(corners) - 1], 2 * element.degree)
-    return corners[0] + points @ (corners[1:] - corners[0]), weights
+    points, weights = basix.make_quadrature(cell_type(dim, len(corners)), 2 * element.degree)
+    return corners[0] + points @ axes(corners, dim), weights
 
 
 def _densities(element: FiniteElement, dim: int, index: int, points: np.ndarray) -> np.ndarray:
@@ -93,16 +121,15 @@ def _densities(element: FiniteElement, dim: int, index: int, points: np.ndarray)
         return np.ones((len(points), 1, 1))
     cell = element.cell_type
     corners = basix.geometry(cell)[basix.topology(cell)[dim][index]]
+    shape = cell_type(dim, len(corners))
 
     def legendre(degree: int, x: np.ndarray) -> np.ndarray:
-        local = _local_coordinates(corners, x)
-        return basix.tabulate_polynomials(
-            basix.PolynomialType.legendre, _SIMPLICES[dim], degree, local
-        )
+        local = (x - corners[0]) @ np.linalg.pinv(axes(corners, dim))
+        return basix.tabulate_polynomials(basix.PolynomialType.legendre, shape, degree, local)
 
     if element.family == _P:
-        degree = element.degree - dim - 1
-        x, weights = _quadrature(element, corners)
+        degree = element.degree - (2 if is_box(shape) else dim + 1)
+        x, weights = _quadrature(element, corners, dim)
         shapes = _tabulate(element, x)[:, element.entity_dofs[dim][index], 0]
         gram = (legendre(degree, x) * weights) @ shapes
         return np.linalg.solve(gram, legendre(degree, points)).T[:, :, None]
@@ -125,16 +152,15 @@ def moment_tables(
     reference = basix.geometry(child.cell_type)
     push_forward = np.linalg.inv(_pull_back(child, descent))
     for dim, _, vertices, child_dofs in entities(child):
-        points, weights = _quadrature(child, reference[vertices])
+        points, weights = _quadrature(child, reference[vertices], dim)
         basis, mapped = _tabulate(child, points), descent.to_parent(points)
         support = descent.support(vertices)
         for parent_dim, index, parent_vertices, dofs in entities(parent):
             inside = np.flatnonzero(support == bits(parent_vertices))
             if parent_dim != dim or len(inside) == 0:
                 continue
-            share = np.abs(
-                np.linalg.det(descent.barycentric[np.ix_(inside, vertices, parent_vertices)])
-            )
+            share = _measure(descent.corners[np.ix_(inside, vertices)], dim)
+            share /= _measure(reference[parent_vertices], dim)
             q = _densities(parent, dim, index, mapped[inside].reshape(-1, mapped.shape[2]))
             q = q.reshape(len(inside), len(points), len(dofs), -1) @ push_forward[inside, None]
             tables[np.ix_(inside, dofs)] = np.einsum(
@@ -146,7 +172,7 @@ def moment_tables(
 
 def dofs_from_moments(element: FiniteElement) -> np.ndarray:
     """The map from a cell's moments to its dofs: the identity, but for Lagrange above degree 1."""
-    itself = unsplit(1, basix.geometry(element.cell_type).shape[1])
+    itself = unsplit(1, element.cell_type)
     return np.linalg.inv(moment_tables(element, element, itself)[0][0])
 
 
@@ -154,22 +180,23 @@ def nodal_tables(
     parent: FiniteElement, child: FiniteElement, descent: Descent
 ) -> tuple[np.ndarray, np.ndarray]:
     """As ``moment_tables``, for the values at the parent's Lagrange nodes."""
-    nodes = np.column_stack([1 - parent.points.sum(axis=1), parent.points])
-    in_child = nodes @ np.linalg.inv(descent.barycentric)
-    support = (in_child > 1e-10) @ (1 << np.arange(nodes.shape[1]))
-    carrier_of = np.full(16, -1)
+    offsets = parent.points - descent.corners[:, :1]
+    points = offsets @ np.linalg.inv(descent.jacobians).transpose(0, 2, 1)
+    in_child = vertex_weights(child.cell_type, points)
+    support = (in_child > 1e-10) @ (1 << np.arange(in_child.shape[2]))
+    carrier_of = np.full(256, -1)
     for _, _, vertices, dofs in entities(child):
         carrier_of[bits(vertices)] = dofs[0]
     carriers = np.where((in_child > -1e-10).all(axis=2), carrier_of[support], -1)
-    return _tabulate(child, in_child[:, :, 1:])[..., 0], carriers
+    return _tabulate(child, points)[..., 0], carriers
 
 
 def potential_element(element: FiniteElement) -> FiniteElement | None:
     """The element whose derivatives span the kernel of curl or div; none for Lagrange."""
-    cell, degree = element.cell_type, element.degree
+    cell, degree = element.cell_type, element.degree + (element.family in (_N2E, _BDM))
     if element.family == _P:
         return None
-    if element.family == _RT and cell == basix.CellType.tetrahedron:
+    if element.family in DIV and element.value_size == 3:
         return basix.create_element(_N1E, cell, degree, basix.LagrangeVariant.legendre)
     return basix.create_element(_P, cell, degree, basix.LagrangeVariant.gll_warped)
 
@@ -177,7 +204,7 @@ def potential_element(element: FiniteElement) -> FiniteElement | None:
 def derivative_table(element: FiniteElement, potential: FiniteElement) -> np.ndarray:
     """Dofs of the gradient, rotated gradient or curl of each potential."""
     d = potential.tabulate(1, element.points)[1:]
-    if element.family == _N1E:
+    if element.family in CURL:
         components = list(d[..., 0])
     elif potential.family == _P:
         components = [d[1, ..., 0], -d[0, ..., 0]]

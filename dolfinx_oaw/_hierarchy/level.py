@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.elements import parts_of
 from dolfinx_oaw._hierarchy.patterns import Descent
 from dolfinx_oaw._hierarchy.shapes import flatness
 
@@ -20,13 +21,18 @@ class Level:
         comm: The ranks.
         space: The space.
         parent: The level whose mesh this one's refines, if there is one, and how.
+
+    Attributes:
+        parts: The dofs of each component of a mixed space, all in its one layout.
+        dofs: The first of those, which is all of any other space.
     """
 
     def __init__(
         self, comm: MPI.Comm, space: fem.FunctionSpace, parent: "tuple[Level, Descent] | None"
     ) -> None:
         self.comm, self.space, self.mesh, self.parent = comm, space, space.mesh, parent
-        self.dofs = Dofs(comm, space.mesh, space.element.basix_element, space)
+        self.parts = [Dofs(comm, W.mesh, W.element.basix_element, W) for W in parts_of(space)]
+        self.dofs, self.is_mixed = self.parts[0], len(self.parts) > 1
         self.partition, self.dimension = self.dofs.partition, space.mesh.topology.dim
         self._flat: dict[float, np.ndarray | None] = {}
         self._flatness = cache(partial(flatness, space.mesh))
@@ -36,6 +42,10 @@ class Level:
         other = Level(self.comm, space, self.parent)
         other._flat, other._flatness = self._flat, self._flatness
         return other
+
+    def mask_of(self, cells: np.ndarray) -> np.ndarray:
+        """The owned dofs that lie in the masked cells of any rank."""
+        return np.logical_or.reduce([part.mask_of(cells) for part in self.parts])
 
     def flat_cells(self, limit: float) -> np.ndarray | None:
         """The mask of the cells that descend from one this flat, unless no rank has one."""

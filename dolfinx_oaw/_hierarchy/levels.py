@@ -13,10 +13,10 @@ from dolfinx_oaw._hierarchy.coarsening.level import GraphLevel, GraphSmoothing
 from dolfinx_oaw._hierarchy.coarsening.reading import Reading, can_coarsen
 from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._hierarchy.norms import squared_norms
-from dolfinx_oaw._hierarchy.smoothing import Smoothing
+from dolfinx_oaw._hierarchy.smoothing import MixedSmoothing, Smoothing
 from dolfinx_oaw._hierarchy.steps.base import Chain
 from dolfinx_oaw._hierarchy.steps.by_coarsening import Wishes, by_coarsening
-from dolfinx_oaw._hierarchy.steps.by_degree import by_degree
+from dolfinx_oaw._hierarchy.steps.by_degree import by_degree, has_lower
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.least_squares import Implicit, sparse
 from dolfinx_oaw._linalg.matrix import Matrix
@@ -80,11 +80,12 @@ class Levels:
     def beneath(self, A: Matrix, wishes: Wishes = _DEFAULT) -> "Levels | None":
         """Lower degrees beneath level 0, or else levels coarsened for its matrix; if there are any.
 
-        Their finest is that level. A coarsening is kept while the matrices resemble each other.
+        Their finest is that level. The wishes are for a coarsening, which is kept while the
+        matrices resemble each other.
         """
         level = self.chain.levels[0]
         if isinstance(level, Level):
-            if level.dofs.element.degree > 1:
+            if has_lower(level):
                 return self._lower_degrees()
             if not can_coarsen(level):
                 return None
@@ -170,7 +171,7 @@ class Levels:
             return GraphSmoothing(level, self.free[j])
         start, mask = self.chain.regions.get(j, (0, None))
         region = None if mask is None else Region(start, mask[self.free[j]])
-        return Smoothing(level, self.free[j], region)
+        return (MixedSmoothing if level.is_mixed else Smoothing)(level, self.free[j], region)
 
     @_remembered
     def region_prolongation(self, j: int) -> Matrix:
@@ -214,7 +215,8 @@ class Levels:
 
     def squared_norms(self, j: int, u: fem.Function) -> np.ndarray:
         """∫ |u|² over each owned cell, for a function of level j. Not collective."""
-        return squared_norms(self.on_mesh(j).mesh, self.on_mesh(j).dofs, u.x.array)
+        level = self.on_mesh(j)
+        return np.sum([squared_norms(level.mesh, part, u.x.array) for part in level.parts], axis=0)
 
     def norm(self, j: int, u: fem.Function) -> float:
         """The L² norm of a function of level j."""

@@ -1,9 +1,8 @@
 """Lines and planes of a stretched mesh, along which dofs are coupled strongly."""
 
-from itertools import combinations
-
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.sparse import coo_array
@@ -12,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.patches import around
-from dolfinx_oaw._hierarchy.refinement import cell_entities
+from dolfinx_oaw._hierarchy.refinement import cell_corners, cell_entities
 from dolfinx_oaw._linalg.halo import Halo
 
 # An edge is short beside the longest of its cell.
@@ -24,8 +23,7 @@ _GROUPS = {2: 3, 3: 6}
 def _labels(mesh: Mesh, comm: MPI.Comm) -> np.ndarray:
     """For each local vertex, a number for all that short edges join it to; −1 if none do."""
     vertices, halo = cell_entities(mesh, 0), Halo.of(comm, mesh.topology.index_map(0))
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(vertices), : vertices.shape[1]]]
-    a, b = np.array(list(combinations(range(vertices.shape[1]), 2))).T
+    corners, (a, b) = cell_corners(mesh), np.transpose(basix.topology(mesh.basix_cell())[1])
     lengths = np.linalg.norm(corners[:, a] - corners[:, b], axis=2)
     short = lengths < _SHORT * lengths.max(axis=1, keepdims=True)
     ends, numbers = (vertices[:, a][short], vertices[:, b][short]), halo.global_indices()

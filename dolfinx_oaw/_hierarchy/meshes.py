@@ -1,9 +1,10 @@
 """Nested meshes with their tags."""
 
 import copy
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,10 +15,15 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_oaw._base.mpi import lasting, on_any_rank, shared_errors
 from dolfinx_oaw._hierarchy import checks, refinement
+from dolfinx_oaw._hierarchy.cells import is_box
 from dolfinx_oaw._hierarchy.defects import warn_of_defects
 from dolfinx_oaw._hierarchy.groups import Group, Groups
 from dolfinx_oaw._hierarchy.patterns import Descent
+from dolfinx_oaw._hierarchy.snapping import Functions, Model, is_model, snap
 from dolfinx_oaw._hierarchy.walls import warn_of_facets
+
+# A function of points, such functions by facet group, or a gmsh model.
+Geometry = Any
 
 
 @dataclass(frozen=True)
@@ -29,13 +35,15 @@ class MeshCore:
     """How the cells of each level lie in those below."""
     straight: Mesh
     """The finest mesh with straight sides."""
+    geometry: Functions | Model | None
+    """What new nodes move onto, so that the levels differ in shape."""
 
 
 class MeshHierarchy:
-    """Nested meshes of triangles or tetrahedra, from coarse to fine.
+    """Nested meshes of triangles, quadrilaterals, tetrahedra or hexahedra, from coarse to fine.
 
-    Every level keeps the curvature, tags, ghost mode and partition of the coarse mesh. All
-    methods are collective.
+    Every level keeps the tags, ghost mode and partition of the coarse mesh, and with no
+    ``geometry`` its shape. All methods are collective.
 
     Args:
         mesh: The coarsest mesh, or the ``MeshData`` of ``dolfinx.io.gmsh``, which also brings
@@ -43,6 +51,10 @@ class MeshHierarchy:
         num_levels: The number of meshes, the coarsest included.
         cell_tags: Cell tags of the coarsest mesh.
         facet_tags: Facet tags of the coarsest mesh.
+        geometry: The true surfaces, onto which the new nodes of boundaries and interfaces move.
+            Either a function that maps points of the shape (3, n) to the nearest ones on any of
+            them; or a dictionary of such functions by facet group; or ``gmsh.model``, while the
+            mesh's own model is the current one on rank 0.
 
     Attributes:
         meshes: The mesh of each level.
@@ -56,6 +68,8 @@ class MeshHierarchy:
         num_levels: int,
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
+        *,
+        geometry: Geometry = None,
     ) -> None:
         physical, self._is_from_gmsh = {}, isinstance(mesh, MeshData)
         if isinstance(mesh, MeshData):
@@ -79,9 +93,28 @@ class MeshHierarchy:
         self.meshes: list[Mesh] = [mesh]
         self.cell_tags: list[MeshTags | None] = [cell_tags]
         self.facet_tags: list[MeshTags | None] = [facet_tags]
-        self._core = MeshCore(comm, (), refinement.straighten(mesh))
+        self._core = MeshCore(comm, (), refinement.straighten(mesh), self._surfaces(geometry))
         for _ in range(num_levels - 1):
             self.refine()
+
+    def _surfaces(self, geometry: Geometry) -> Functions | Model | None:
+        if geometry is None or isinstance(geometry, Model):
+            return geometry
+        mesh = self.meshes[0]
+        if mesh.geometry.dim != mesh.topology.dim:
+            raise ValueError("geometry= needs a flat or a solid mesh, not a surface in 3D.")
+        if is_model(geometry):
+            return Model(geometry, 1.0)
+        if callable(geometry):
+            return Functions([(None, geometry)])
+        if not (
+            isinstance(geometry, Mapping) and geometry and all(map(callable, geometry.values()))
+        ):
+            raise TypeError(
+                "geometry must be a function of points, a dictionary of such functions by facet "
+                f"group, or gmsh.model; not {geometry!r}."
+            )
+        return Functions([(find_group(self, "facet", g).tags, f) for g, f in geometry.items()])
 
     def __len__(self) -> int:
         """The number of levels."""
@@ -97,13 +130,13 @@ class MeshHierarchy:
 
         Args:
             cells: Local indices of the finest mesh's cells to split; by default all. Neighbours
-                are split as far as a conforming mesh needs.
+                are split as far as a conforming mesh needs, which only simplices allow.
         """
         coarse = self.meshes[-1]
         if cells is None:
             checks.check_size(coarse, 1)
         marked = None if cells is None else self._checked_cells(cells)
-        if len(self) == 1:
+        if len(self) == 1 and self._core.geometry is None:
             check_walls(self)
         straight, descent = refinement.split(self._core.straight, marked)
         fine = refinement.curve(straight, coarse, descent)
@@ -113,7 +146,11 @@ class MeshHierarchy:
             else refinement.inherit_tags(t, coarse, fine, descent, self._core.comm)
             for t in (self.cell_tags[-1], self.facet_tags[-1])
         )
-        self._core = MeshCore(self._core.comm, (*self._core.descents, descent), straight)
+        if self._core.geometry is not None:
+            snap(self._core.geometry, fine, descent, [cell_tags, facet_tags])
+        self._core = replace(
+            self._core, descents=(*self._core.descents, descent), straight=straight
+        )
         self.meshes.append(fine)
         self.cell_tags.append(cell_tags)
         self.facet_tags.append(facet_tags)
@@ -133,6 +170,7 @@ class MeshHierarchy:
 
     def _checked_cells(self, cells: npt.ArrayLike) -> np.ndarray:
         topology = self.meshes[-1].topology
+        check_splits_locally(self)
         index_map = topology.index_map(topology.dim)
         count = index_map.size_local + index_map.num_ghosts
         with shared_errors(self._core.comm):
@@ -149,6 +187,15 @@ class MeshHierarchy:
 def core(hierarchy: MeshHierarchy) -> MeshCore:
     """The internals of a hierarchy."""
     return hierarchy._core
+
+
+def check_splits_locally(hierarchy: MeshHierarchy) -> None:
+    """Refuse cells that can only be refined all at once. Not collective."""
+    if is_box(cell := hierarchy.meshes[0].basix_cell()):
+        raise ValueError(
+            f"A mesh of {cell.name} cells cannot be refined locally, which would leave hanging "
+            "nodes. Split all cells with refine(), or use triangles or tetrahedra."
+        )
 
 
 def check_walls(hierarchy: MeshHierarchy) -> None:
@@ -172,7 +219,7 @@ def truncated(hierarchy: MeshHierarchy, count: int) -> MeshHierarchy:
     for levels in (twin.meshes, twin.cell_tags, twin.facet_tags):
         del levels[count:]
     straight = refinement.straighten(twin.meshes[-1])
-    twin._core = MeshCore(inner.comm, inner.descents[: count - 1], straight)
+    twin._core = replace(inner, descents=inner.descents[: count - 1], straight=straight)
     return twin
 
 

@@ -8,12 +8,14 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_oaw._hierarchy.cells import is_box
 from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.elements import CURL, DIV
 from dolfinx_oaw._hierarchy.refinement import coordinate_basis
 from dolfinx_oaw._linalg.kernels import compiled, inlined, times
 
 _IDENTITY, _COVARIANT, _CONTRAVARIANT = 0, 1, 2
-_MAPS = {basix.ElementFamily.N1E: _COVARIANT, basix.ElementFamily.RT: _CONTRAVARIANT}
+_MAPS = dict.fromkeys(CURL, _COVARIANT) | dict.fromkeys(DIV, _CONTRAVARIANT)
 
 # A symmetric 3 × 3 matrix: xx, yy, zz, xy, xz, yz.
 _Symmetric = tuple[float, float, float, float, float, float]
@@ -107,12 +109,12 @@ def squared_norms(mesh: Mesh, dofs: Dofs, values: np.ndarray) -> np.ndarray:
     """∫ |u|² over each owned cell, from the owned and ghost dofs of u. Not collective."""
     element, shape = dofs.element, coordinate_basis(mesh)
     degree = 2 * (element.degree + shape.degree - 1)
-    points, weights = basix.make_quadrature(
-        element.cell_type, degree, basix.QuadratureType.xiao_gimbutas
-    )
+    is_affine, kinds = shape.degree == 1 and not is_box(element.cell_type), basix.QuadratureType
+    rule = kinds.gauss_jacobi if is_box(element.cell_type) else kinds.xiao_gimbutas
+    points, weights = basix.make_quadrature(element.cell_type, degree, rule)
     tabulated = element.tabulate(0, points)[0]
     basis = np.einsum("p,pkc,oki->opic", np.sqrt(weights), tabulated, dofs.to_reference)
-    slopes = shape.tabulate(1, points if shape.degree > 1 else points[:1])[1:, :, :, 0]
+    slopes = shape.tabulate(1, points[:1] if is_affine else points)[1:, :, :, 0]
     return _integrate(
         values.reshape(-1, dofs.block_size),
         dofs.cells,

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from dolfinx_oaw._hierarchy import elements
+from dolfinx_oaw._hierarchy.cells import num_vertices
 from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._hierarchy.refinement import beside_other_ranks, cell_entities
@@ -61,26 +62,32 @@ def small_blocks(dofs: Dofs, hard: np.ndarray | None) -> Blocks:
 def wide_blocks(level: Level) -> Blocks | None:
     """Patches that hold the fields of low energy which small ones miss. Collective.
 
-    In 3D these are all dofs around each vertex. Vector Lagrange in 2D takes all around each vertex
-    of the level below, since a field without divergence needs that much room. A patch cannot span
-    ranks, so the dofs where ranks meet are marked as hard.
+    In 3D these are all dofs around each vertex. So they are in a mixed space, where they hold any
+    kernel that a form makes by coupling the parts. Vector Lagrange in 2D takes all around each
+    vertex of the level below, since a field without divergence needs that much room. A patch cannot
+    span ranks, so the dofs where ranks meet are marked as hard.
     """
     dofs, comm, element, dim = level.dofs, level.comm, level.dofs.element, level.mesh.topology.dim
+    count = num_vertices(element.cell_type)
     # Below this degree, there are too few fields without divergence for any patch to hold them.
     is_vector_lagrange = dofs.block_size > 1 and element.degree >= dim
-    if dim == 3 and (element.value_size > 1 or is_vector_lagrange):
+    if level.is_mixed or (dim == 3 and (element.value_size > 1 or is_vector_lagrange)):
         vertices, seam = cell_entities(level.mesh, 0), beside_other_ranks(level.mesh, comm)
-        members = [(vertices[:, k, None, None], around(dofs, [k])) for k in range(dim + 1)]
+        members = [
+            (vertices[:, k, None, None], around(part, [k]))
+            for k in range(count)
+            for part in level.parts
+        ]
     elif is_vector_lagrange and level.parent is not None:
         below, descent = level.parent
         vertices = cell_entities(below.mesh, 0)[descent.parents]
         seam, members = beside_other_ranks(below.mesh, comm)[descent.parents], []
         for _, _, corners, own in elements.entities(element):
             support = descent.support(corners)[descent.patterns]
-            for k in range(dim + 1):
+            for k in range(count):
                 cells = np.flatnonzero(support >> k & 1)
                 inside = dofs.unroll(dofs.cells[cells][:, own])
                 members.append((vertices[cells, k, None, None], inside))
     else:
         return None
-    return Blocks(_collect(dofs, members), None, dofs.mask_of(seam) if comm.size > 1 else None)
+    return Blocks(_collect(dofs, members), None, level.mask_of(seam) if comm.size > 1 else None)

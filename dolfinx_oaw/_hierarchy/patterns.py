@@ -1,15 +1,17 @@
 """How a child cell lies in its parent.
 
 One refinement only halves edges, so each vertex of a child is a *node* of the parent: a vertex or
-the midpoint of an edge. The child's *pattern* is its tuple of nodes. A mesh has few patterns, and
-everything that links two levels is a table over them.
+the middle of an edge, or in a box of a face or of itself. The child's *pattern* is its tuple of
+nodes. A mesh has few patterns, and everything that links two levels is a table over them.
 """
 
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
+import basix
 import numpy as np
 
+from dolfinx_oaw._hierarchy.cells import axes, cell_type, num_vertices, vertex_weights
 from dolfinx_oaw._linalg.kernels import compiled
 
 
@@ -27,17 +29,22 @@ class Descent:
     patterns: np.ndarray
     """Each cell's row in ``barycentric``."""
     barycentric: np.ndarray
-    """Coordinates in the parent, of shape (pattern, child vertex, parent vertex)."""
+    """The weights of the parent's vertices, of shape (pattern, child vertex, parent vertex)."""
+    cell: basix.CellType
+
+    @property
+    def corners(self) -> np.ndarray:
+        """For each pattern, the child's vertices in the parent's reference cell."""
+        return self.barycentric @ basix.geometry(self.cell)
 
     @property
     def jacobians(self) -> np.ndarray:
         """For each pattern, the derivative of the map from the child's to the parent's cell."""
-        vertices = self.barycentric[:, :, 1:]
-        return (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
+        return axes(self.corners, self.corners.shape[2]).transpose(0, 2, 1)
 
     def to_parent(self, points: np.ndarray) -> np.ndarray:
         """Reference points of a child in its parent, of shape (pattern, point, dim)."""
-        return np.column_stack([1 - points.sum(axis=1), points]) @ self.barycentric[:, :, 1:]
+        return vertex_weights(self.cell, points) @ self.corners
 
     def support(self, vertices: list[int]) -> np.ndarray:
         """The smallest parent entity that holds these child vertices, as a bit for each vertex."""
@@ -45,10 +52,10 @@ class Descent:
         return used @ (1 << np.arange(used.shape[1]))
 
 
-def unsplit(num_cells: int, dim: int) -> Descent:
+def unsplit(num_cells: int, cell: basix.CellType) -> Descent:
     """The link from a mesh to itself."""
     cells = np.arange(num_cells, dtype=np.int32)
-    return Descent(cells, np.zeros(num_cells, np.int16), np.eye(dim + 1)[None])
+    return Descent(cells, np.zeros(num_cells, np.int16), np.eye(num_vertices(cell))[None], cell)
 
 
 def bits(vertices: list[int]) -> int:
@@ -84,11 +91,12 @@ def _encode(
 def find_descent(
     fine: tuple[np.ndarray, np.ndarray], coarse: tuple[np.ndarray, np.ndarray], parents: np.ndarray
 ) -> Descent:
-    """Classify the children, from the points and cells of two straight-sided meshes."""
+    """Classify the children, from the points and cells of two meshes of straight simplices."""
     corners = fine[1].shape[1]
     ends = _node_ends(corners - 1)
     codes = _encode(*fine, *coarse, parents, ends)
     present = np.flatnonzero(np.bincount(codes))
     nodes = present[:, None] // 10 ** np.arange(corners) % 10
     barycentric = np.eye(corners)[ends[nodes]].mean(axis=2)
-    return Descent(parents, np.searchsorted(present, codes).astype(np.int16), barycentric)
+    patterns = np.searchsorted(present, codes).astype(np.int16)
+    return Descent(parents, patterns, barycentric, cell_type(corners - 1, corners))

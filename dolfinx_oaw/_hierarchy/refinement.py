@@ -11,8 +11,9 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import lasting, on_any_rank
-from dolfinx_oaw._hierarchy.octasection import octasect
+from dolfinx_oaw._hierarchy.cells import is_box, num_vertices
 from dolfinx_oaw._hierarchy.patterns import Descent, bits, find_descent
+from dolfinx_oaw._hierarchy.uniform import octasect, split_boxes
 from dolfinx_oaw._linalg.halo import Halo
 
 
@@ -29,6 +30,21 @@ def cell_entities(domain: Mesh, dim: int) -> np.ndarray:
     count = len(basix.topology(domain.basix_cell())[dim])
     entities = topology.connectivity(topology.dim, dim).array.reshape(-1, count)
     return entities[: num_owned_cells(domain)]
+
+
+def cell_corners(domain: Mesh) -> np.ndarray:
+    """The positions of each owned cell's vertices."""
+    count = num_vertices(domain.basix_cell())
+    return domain.geometry.x[domain.geometry.dofmaps[0][: num_owned_cells(domain), :count]]
+
+
+def ridges_of(domain: Mesh) -> np.ndarray:
+    """The ridges of each local facet: its edges in 3D, and its ends in 2D. Collective."""
+    topology, dim = domain.topology, domain.topology.dim
+    topology.create_entities(dim - 2)
+    topology.create_connectivity(dim - 1, dim - 2)
+    count = len(basix.topology(domain.basix_cell())[dim - 1][0])
+    return topology.connectivity(dim - 1, dim - 2).array.reshape(-1, count)
 
 
 def grown(domain: Mesh, cells: np.ndarray, comm: MPI.Comm) -> np.ndarray:
@@ -75,9 +91,8 @@ def straighten(domain: Mesh) -> Mesh:
     """A mesh with the same vertices and straight sides: DOLFINx can only refine those."""
     if domain.geometry.cmaps[0].degree == 1:
         return domain
-    corners = domain.geometry.dofmaps[0][: num_owned_cells(domain), : domain.topology.dim + 1]
     linear = basix.create_element(basix.ElementFamily.P, domain.basix_cell(), 1)
-    return _with_geometry(domain, linear, domain.geometry.x[corners])
+    return _with_geometry(domain, linear, cell_corners(domain))
 
 
 def curve(fine: Mesh, coarse: Mesh, descent: Descent) -> Mesh:
@@ -104,6 +119,8 @@ def split(coarse: Mesh, cells: np.ndarray | None) -> tuple[Mesh, Descent]:
         topology.create_connectivity(dim, 1)
         edges = mesh.compute_incident_entities(topology, cells, dim, 1)
     ghosted = on_any_rank(coarse.comm, topology.index_map(dim).num_ghosts)
+    if is_box(coarse.basix_cell()):
+        return split_boxes(coarse, [cell_entities(coarse, d) for d in range(dim + 1)], ghosted)
     if cells is None and dim == 3:
         fine = octasect(coarse, cell_entities(coarse, 0), cell_entities(coarse, 1), ghosted)
         parents = np.repeat(np.arange(num_owned_cells(coarse), dtype=np.int32), 8)
@@ -135,7 +152,7 @@ def inherit_tags(
 
     inherited = np.full(len(fine_halo.global_indices()), -np.inf)
     entities = basix.topology(fine.basix_cell())[dim]
-    entity_of = np.full(16, -1, np.int8)
+    entity_of = np.full(256, -1, np.int8)
     entity_of[[bits(vertices) for vertices in entities]] = np.arange(len(entities))
     for k, vertices in enumerate(entities):
         holder = entity_of[descent.support(vertices)][descent.patterns]

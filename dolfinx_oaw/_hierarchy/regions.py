@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_oaw._hierarchy.dofs import Dofs
+from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core
 from dolfinx_oaw._hierarchy.refinement import grown, num_owned_cells
 
@@ -26,7 +26,9 @@ def _find_run(hierarchy: MeshHierarchy, start: int) -> tuple[int, np.ndarray]:
     return len(hierarchy) - 1, changed
 
 
-def find_regions(hierarchy: MeshHierarchy, dofs: list[Dofs]) -> dict[int, tuple[int, np.ndarray]]:
+def find_regions(
+    hierarchy: MeshHierarchy, levels: list[Level]
+) -> dict[int, tuple[int, np.ndarray]]:
     """For each level in a run: the level below the run, and a mask of owned dofs. Collective."""
     regions = {}
     start = 0
@@ -37,6 +39,6 @@ def find_regions(hierarchy: MeshHierarchy, dofs: list[Dofs]) -> dict[int, tuple[
             cells = grown(hierarchy.meshes[start], cells, core(hierarchy).comm)
         for j in range(start + 1, end + 1):
             cells = cells[core(hierarchy).descents[j - 1].parents]
-            regions[j] = (start, dofs[j].mask_of(cells))
+            regions[j] = (start, levels[j].mask_of(cells))
         start = max(end, start + 1)
     return regions

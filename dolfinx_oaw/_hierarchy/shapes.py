@@ -1,9 +1,11 @@
 """How flat the cells of a mesh are."""
 
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.linalg import helmert
 
+from dolfinx_oaw._hierarchy.cells import is_box
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
 from dolfinx_oaw._linalg.kernels import compiled, inlined
 
@@ -21,7 +23,7 @@ def _axis_ratios(x: np.ndarray, cells: np.ndarray, contrasts: np.ndarray) -> np.
     for c in range(len(cells)):
         axes[:] = 0
         for i in range(dim):
-            for a in range(1, dim + 1):
+            for a in range(1, contrasts.shape[1]):
                 for k in range(3):
                     axes[i, k] += contrasts[i, a] * (x[cells[c, a], k] - x[cells[c, 0], k])
         for _ in range(8):
@@ -49,4 +51,6 @@ def _axis_ratios(x: np.ndarray, cells: np.ndarray, contrasts: np.ndarray) -> np.
 def flatness(domain: Mesh) -> np.ndarray:
     """Each owned cell's shortest principal axis over its longest: 1 if regular, 0 if degenerate."""
     cells = domain.geometry.dofmaps[0][: num_owned_cells(domain)]
-    return _axis_ratios(domain.geometry.x, cells, helmert(domain.topology.dim + 1))
+    cell = domain.basix_cell()
+    contrasts = basix.geometry(cell).T - 0.5 if is_box(cell) else helmert(domain.topology.dim + 1)
+    return _axis_ratios(domain.geometry.x, cells, np.ascontiguousarray(contrasts))

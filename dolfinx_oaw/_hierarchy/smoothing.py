@@ -29,12 +29,13 @@ class Smoothing:
         region: The part of those that is smoothed, unless it is all.
     """
 
-    is_resolved = True
+    is_resolved, is_mixed = True, False
 
     def __init__(self, level: Level, free: np.ndarray, region: Region | None) -> None:
         self._level, self._dofs, self._free = level, level.dofs, free
         self.region = region
-        self.degree = level.dofs.element.degree
+        # An element of the second kind has potentials of one more degree, and is smoothed as those.
+        self.degree = (elements.potential_element(level.dofs.element) or level.dofs.element).degree
         # Patches take one sweep. At degree 2 in 3D, N1curl is faster without, until refinement has
         # multiplied a mesh's bad cells.
         is_edges = level.dofs.element.family == basix.ElementFamily.N1E and level.dimension == 3
@@ -103,3 +104,45 @@ class Smoothing:
         D = transfers.create_derivative(self._dofs, potentials)
         kept = ~D.touched_by(~dofs)
         return D.submatrix(dofs, kept, consume=True), potentials, kept
+
+
+class MixedSmoothing(Smoothing):
+    """The ``Grid`` of a mixed space. Its kernel depends on the form, so it has no potentials."""
+
+    is_mixed = True
+
+    def __init__(self, level: Level, free: np.ndarray, region: Region | None) -> None:
+        super().__init__(level, free, region)
+        self.degree, self.sweeps = max(2, *(part.element.degree for part in level.parts)), 1
+
+    @cached_property
+    def _patches(self) -> Blocks:
+        blocks = super().wide_blocks()
+        assert blocks is not None
+        return blocks
+
+    def wide_blocks(self) -> Blocks:
+        return self._patches
+
+    @cached_property
+    def subspaces(self) -> Subspaces:
+        return Subspaces(Blocks(self._patches.patches))
+
+    @property
+    def derivative(self) -> None:
+        return None
+
+    def line_groups(self) -> list[np.ndarray]:
+        level = self._level
+        masks = [line_groups(part, level.mesh, level.comm) for part in level.parts]
+        return [mask[self._active] for mask in np.logical_or.reduce(masks)]
+
+    def constants(self) -> list[np.ndarray]:
+        every = np.ones(len(self._dofs.cells), bool)
+        masks = [part.mask_of(every) & (part.element.value_size == 1) for part in self._level.parts]
+        return [mask[self._free].astype(PETSc.ScalarType) for mask in masks]
+
+    def beside_fixed(self) -> np.ndarray:
+        fixed = self._dofs.halo.extend(~self._free)
+        cells = np.any([fixed[part.cells].any(axis=1) for part in self._level.parts], axis=0)
+        return self._level.mask_of(cells)[self._free]

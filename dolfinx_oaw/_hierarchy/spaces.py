@@ -106,7 +106,8 @@ class SpaceHierarchy:
     Args:
         hierarchy: The meshes. Levels that it gains later are not seen. With ``None``, the levels
             are the degrees of ``V``. A ``MultiscaleProblem`` coarsens beneath those for its form.
-        V: A Lagrange, N1curl or Raviart-Thomas space on the finest mesh.
+        V: A space on the finest mesh: Lagrange, N1curl, N2curl, Raviart-Thomas, BDM, or a mixed
+            one of those.
         bcs: Dirichlet conditions on ``V``. A coarse dof is constrained when its prolongation
             touches a constrained fine dof.
     """

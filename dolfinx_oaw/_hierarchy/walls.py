@@ -21,7 +21,7 @@ def _summed(halo: Halo, entities: np.ndarray, values: np.ndarray) -> np.ndarray:
     return halo.summed(entities, values.reshape(entities.shape))[entities]
 
 
-def _wall_shares(mesh: Mesh, comm: MPI.Comm, tags: list[MeshTags]) -> np.ndarray:
+def wall_shares(mesh: Mesh, comm: MPI.Comm, tags: list[MeshTags]) -> np.ndarray:
     """For each facet of each cell: 1 on the boundary, ½ on an interface or a sheet, or 0."""
     dim = mesh.topology.dim
     facets, halo = cell_entities(mesh, dim - 1), Halo.of(comm, mesh.topology.index_map(dim - 1))
@@ -31,7 +31,7 @@ def _wall_shares(mesh: Mesh, comm: MPI.Comm, tags: list[MeshTags]) -> np.ndarray
         if each.dim == dim:
             values = np.zeros(len(facets) + mesh.topology.index_map(dim).num_ghosts)
             values[each.indices] = each.values + 0.5
-            own = np.repeat(values[: len(facets), None], dim + 1, axis=1)
+            own = np.repeat(values[: len(facets), None], facets.shape[1], axis=1)
             is_wall |= _summed(halo, facets, own) != neighbours * own
         else:
             is_wall |= _summed(halo, facets, np.isin(facets, each.indices[each.values != 0])) > 0
@@ -49,10 +49,10 @@ def warn_of_facets(mesh: Mesh, comm: MPI.Comm, tags: list[MeshTags]) -> None:
     dim, entities = mesh.topology.dim, basix.topology(mesh.basix_cell())
     if mesh.geometry.cmaps[0].degree > 1 or mesh.geometry.dim != dim:
         return
-    shares = _wall_shares(mesh, comm, tags)
-    # A *wing* is a wall's facet as one of its ridges sees it; its tip is the vertex off that ridge.
+    shares = wall_shares(mesh, comm, tags)
+    # A *wing* is a wall's facet as one of its ridges sees it; its tip is a vertex off that ridge.
     wings = [
-        (f, r, *ridge, *set(facet).difference(ridge))
+        (f, r, *ridge, min(set(facet).difference(ridge)))
         for f, facet in enumerate(entities[dim - 1])
         for r, ridge in enumerate(entities[dim - 2])
         if set(ridge) < set(facet)
@@ -78,5 +78,6 @@ def warn_of_facets(mesh: Mesh, comm: MPI.Comm, tags: list[MeshTags]) -> None:
         warn(
             f"The mesh has a curved wall made of flat facets {where}, which turn by up to "
             f"{angle:.0f}°. Refinement keeps those facets, so the levels can agree closely and all "
-            "be wrong. Mesh it with Mesh.ElementOrder = 2 in gmsh, or finely enough for one level."
+            "be wrong. Mesh it with Mesh.ElementOrder = 2 in gmsh, or give the hierarchy its "
+            "geometry=, or mesh it finely enough for one level."
         )

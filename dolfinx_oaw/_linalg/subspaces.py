@@ -57,6 +57,8 @@ class Grid(Protocol):
     """How often to relax, by default."""
     is_resolved: bool
     """False for a level that was coarsened beyond what resolves the wave."""
+    is_mixed: bool
+    """Whether the space has several parts, which only wide patches relax together."""
     region: Region | None
     """The part that a run of local refinements changes, and that alone is smoothed."""
 

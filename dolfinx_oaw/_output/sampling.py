@@ -14,14 +14,19 @@ from dolfinx_oaw._problems.solution import MultiscaleSolution
 
 Fields: TypeAlias = MultiscaleSolution | fem.Function | Mapping[str, fem.Function]
 # Every program knows these types, and some do not know Lagrange cells.
-_VTK_SIMPLICES = {CellType.triangle: 5, CellType.tetrahedron: 10}
+_VTK_LINEAR = {
+    CellType.triangle: 5,
+    CellType.quadrilateral: 9,
+    CellType.tetrahedron: 10,
+    CellType.hexahedron: 12,
+}
 
 
 def named_fields(fields: Fields) -> dict[str, fem.Function]:
     """A solution as its sum and components; a function or several, by name."""
     if isinstance(fields, MultiscaleSolution):
         details = {f"detail_{j}": detail for j, detail in enumerate(fields.details)}
-        return {"u": fields.u, "coarse": fields.coarse, **details}
+        fields = {"u": fields.u, "coarse": fields.coarse, **details}
     named = {fields.name: fields} if isinstance(fields, fem.Function) else fields
     if (
         not isinstance(named, Mapping)
@@ -29,7 +34,15 @@ def named_fields(fields: Fields) -> dict[str, fem.Function]:
         or not all(isinstance(f, fem.Function) for f in named.values())
     ):
         raise TypeError("Expected a solution, a Function, or a dictionary of Functions by name.")
-    return dict(named)
+    return {key: part for name, f in named.items() for key, part in _parts(name, f).items()}
+
+
+def _parts(name: str, function: fem.Function) -> dict[str, fem.Function]:
+    """A mixed function as its parts, with their numbers. Collective."""
+    if not function.ufl_element().is_mixed:
+        return {name: function}
+    parts = range(function.function_space.num_sub_spaces)
+    return named_fields({f"{name}_{i}": function.sub(i).collapse() for i in parts})
 
 
 @dataclass
@@ -50,8 +63,8 @@ class Samples:
         degree = max([mesh.geometry.cmaps[0].degree, *degrees])
         Q = fem.functionspace(mesh, _element(mesh, degree, ()))
         topology, types, points = plot.vtk_mesh(Q)
-        if degree == 1 and mesh.topology.cell_type in _VTK_SIMPLICES:
-            types[:] = _VTK_SIMPLICES[mesh.topology.cell_type]
+        if degree == 1 and mesh.topology.cell_type in _VTK_LINEAR:
+            types[:] = _VTK_LINEAR[mesh.topology.cell_type]
         cells = topology.reshape(-1, Q.dofmap.list.shape[1] + 1)[:, 1:]
         return cls(points[: Q.dofmap.index_map.size_local], cells, types, Q, degree)
 

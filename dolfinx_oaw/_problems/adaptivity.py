@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_oaw._hierarchy.checks import check_integer
+from dolfinx_oaw._hierarchy.elements import CURL, DIV
 from dolfinx_oaw._hierarchy.levels import Levels
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, adopt, copy_of, core
+from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, adopt, check_splits_locally, copy_of, core
 from dolfinx_oaw._hierarchy.refinement import num_owned_cells
 from dolfinx_oaw._hierarchy.spaces import check_hierarchy, levels_of
 from dolfinx_oaw._problems.problem import MultiscaleProblem, check_tolerance, scheme_of
@@ -54,9 +54,9 @@ def _estimate(trial: MeshHierarchy, levels: Levels, solution: MultiscaleSolution
     for a wave is the norm of the stored energy.
     """
     V, u, detail = solution.u.function_space, solution.u, solution.details[-1]
-    derivative = {basix.ElementFamily.N1E: ufl.curl, basix.ElementFamily.RT: ufl.div}.get(
-        V.element.basix_element.family, ufl.grad
-    )
+    level = levels.on_mesh(-1)
+    family = None if level.is_mixed else level.dofs.element.family
+    derivative = ufl.curl if family in CURL else ufl.div if family in DIV else ufl.grad
     parts = []
     for whole, part in (
         (levels.squared_norms(levels.finest, w) for w in (u, detail)),
@@ -127,6 +127,7 @@ def solve_adaptively(
         The solution on the finest mesh of ``hierarchy``.
     """
     check_hierarchy(hierarchy)
+    check_splits_locally(hierarchy)
     check_tolerance(tolerance)
     if max_dofs is None and tolerance == 0:
         raise ValueError("With tolerance=0, refinement would never end. Give max_dofs.")

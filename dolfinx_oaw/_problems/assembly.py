@@ -1,9 +1,11 @@
-"""Assembly of N1curl from degree 2, where a cell is straight and its medium constant.
+"""Assembly of N1curl where a cell's medium is constant, at a tenth of the cost of FFCx's kernels.
 
-There a cell's matrix is a combination of a few reference tables, at a twentieth of the cost of
-quadrature. DOLFINx still evaluates the media, and assembles every other term.
+On straight simplices from degree 2, a cell's matrix is a combination of a few reference tables. On
+other cells it takes the form's own quadrature rule, but not the derivatives of the Jacobian, which
+cancel in a curl. DOLFINx still evaluates the media, and assembles every other term.
 """
 
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -13,15 +15,18 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
+from ufl.algorithms import compute_form_data
 from ufl.checks import is_cellwise_constant
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
 from dolfinx_oaw._base.mpi import shared_errors
+from dolfinx_oaw._hierarchy.cells import is_box
 from dolfinx_oaw._hierarchy.level import Level
-from dolfinx_oaw._linalg.kernels import compiled
+from dolfinx_oaw._linalg.halo import IS_COMPLEX
+from dolfinx_oaw._problems.edge_cells import add_cells
 
-_DEGREES = (2, 3)
+_HIGHEST_DEGREE = 3
 
 
 def compile_form(form: ufl.Form, comm: MPI.Comm, **options: Any) -> fem.Form:
@@ -66,74 +71,6 @@ class _Freeze(MultiFunction):
         return node
 
 
-@compiled
-def _add_cells(
-    media: np.ndarray,
-    x: np.ndarray,
-    corners: np.ndarray,
-    cells: np.ndarray,
-    orientations: np.ndarray,
-    tables: np.ndarray,
-    matrix: tuple[np.ndarray, np.ndarray, np.ndarray],
-    unit: complex,
-) -> None:
-    """``media`` are integrals over each cell. ``unit`` is 1j, or 0 if all is real."""
-    pointers, columns, values = matrix
-    width, dim, size = media.shape[1], corners.shape[1] - 1, cells.shape[1]
-    J, piola = np.eye(3), np.zeros((width, width))
-    half, local = np.empty((width, width), media.dtype), np.empty((2, size * size))
-    for c in range(len(cells)):
-        for i in range(dim):
-            for k in range(dim):
-                J[i, k] = x[corners[c, k + 1], i] - x[corners[c, 0], i]
-        for i in range(dim):
-            for k in range(dim):
-                a, b, p, q = (i + 1) % 3, (i + 2) % 3, (k + 1) % 3, (k + 2) % 3
-                piola[i, k] = J[a, p] * J[b, q] - J[a, q] * J[b, p]
-        determinant = 0.0
-        for k in range(dim):
-            determinant += J[0, k] * piola[0, k]
-        # In the plane, the curl has only its third component.
-        for i in range(dim, width):
-            for k in range(dim, width):
-                piola[i, k] = J[i + 3 - width, k + 3 - width]
-        half[:], local[:] = 0, 0
-        for i in range(width):
-            for k in range(width):
-                for m in range(width):
-                    half[i, k] += media[c, i, m] * piola[m, k]
-        for i in range(width):
-            for k in range(width):
-                factor = media.dtype.type(0)
-                for m in range(width):
-                    factor += piola[m, i] * half[m, k]
-                table = tables[orientations[c], i, k]
-                for part, weight in enumerate((factor.real, factor.imag)):
-                    if weight != 0:
-                        row, weight = local[part], weight / determinant**2
-                        for n in range(len(table)):
-                            row[n] += weight * table[n]
-        order = np.argsort(cells[c])
-        for i in range(size):
-            entry = pointers[cells[c, i]]
-            for k in order:
-                while columns[entry] != cells[c, k]:
-                    entry += 1
-                values[entry] += local[0, i * size + k] + unit * local[1, i * size + k]
-
-
-def _tables(level: Level) -> np.ndarray:
-    """Mean products of the basis's components and curls: (orientation, test, trial, entry)."""
-    element = level.dofs.element
-    points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
-    values, *slopes = element.tabulate(1, points)
-    pairs = ((1, 2), (2, 0), (0, 1)) if level.dimension == 3 else ((0, 1),)
-    curls = np.stack([slopes[i][..., k] - slopes[k][..., i] for i, k in pairs], axis=2)
-    basis = np.einsum("pkc,oki->ocip", np.dstack([values, curls]), level.dofs.to_reference)
-    products = (basis * weights / weights.sum())[:, :, None] @ basis.swapaxes(2, 3)[:, None]
-    return np.ascontiguousarray(products.reshape(*products.shape[:3], element.dim**2))
-
-
 def _is_exact(integral: ufl.Integral, degree: int) -> bool:
     """Whether its quadrature is, with a constant medium. A user may want another on purpose."""
     given = dict(integral.metadata())
@@ -141,59 +78,100 @@ def _is_exact(integral: ufl.Integral, degree: int) -> bool:
     return is_gauss and given.pop("quadrature_degree", 2 * degree) >= 2 * degree and not given
 
 
+# Integrals over cells, and the degree of their quadrature unless tables are exact.
+_Group = tuple[list[ufl.Integral], int | None]
+
+
+def _frozen(integral: ufl.Integral, freeze: _Freeze) -> ufl.Integral | None:
+    try:
+        return integral.reconstruct(map_expr_dag(freeze, integral.integrand()))
+    except _Unsuitable:
+        return None
+
+
+def _by_rule(integrals: list[ufl.Integral]) -> list[_Group]:
+    """Those whose rule is known. UFL gives one degree to all that have the same options."""
+    groups: dict[str, list[ufl.Integral]] = {}
+    for integral in integrals:
+        groups.setdefault(repr(sorted(integral.metadata().items())), []).append(integral)
+    found: list[_Group] = []
+    for group in groups.values():
+        given = dict(group[0].metadata())
+        degrees = {given.pop("quadrature_degree", -1)}
+        if given.pop("quadrature_rule", "default") != "default" or given:
+            continue
+        if degrees == {-1}:
+            data = compute_form_data(
+                ufl.Form(group), do_apply_integral_scaling=True, complex_mode=IS_COMPLEX
+            )
+            merged = (each for part in data.integral_data for each in part.integrals)
+            degrees = {
+                int(np.max(each.metadata()["estimated_polynomial_degree"])) for each in merged
+            }
+        if len(degrees) == 1:
+            found.append((group, degrees.pop()))
+    return found
+
+
+def _suitable(a: ufl.Form, level: Level, freeze: _Freeze) -> list[_Group]:
+    """The integrals that are assembled here."""
+    element, mesh = level.dofs.element, level.mesh
+    on_cells = list(a.integrals_by_type("cell"))
+    if is_box(element.cell_type) or mesh.geometry.cmaps[0].degree > 1:
+        return [g for g in _by_rule(on_cells) if all(_frozen(each, freeze) for each in g[0])]
+    exact = [each for each in on_cells if _is_exact(each, element.degree) and _frozen(each, freeze)]
+    return [(exact, None)] if exact and element.degree > 1 else []
+
+
+def _cell_data(integrals: list[ufl.Integral]) -> object:
+    """Their cell tags, which DOLFINx takes from whichever integral comes first."""
+    return next((i.subdomain_data() for i in integrals if i.integral_type() == "cell"), None)
+
+
 class Assembler:
     """A compiled bilinear form, given DOLFINx's options for compiling it. Collective."""
 
     def __init__(self, a: ufl.Form, level: Level, **options: Any) -> None:
-        self._whole = self._rest = compile_form(a, level.comm, **options)
-        self._level, self._media = level, None
-        element, mesh = level.dofs.element, level.mesh
-        if not (
+        self._level, element, mesh = level, level.dofs.element, level.mesh
+        self._media: list[tuple[fem.Form, int | None]] = []
+        create = partial(compile_form, comm=level.comm, **options)
+        is_plain = mesh.geometry.cmaps[0].degree == element.degree == 1 and not is_box(
+            element.cell_type
+        )
+        if (
             isinstance(a, ufl.Form)
             and element.family == basix.ElementFamily.N1E
-            and element.degree in _DEGREES
-            and not options.get("form_compiler_options")
-            and mesh.geometry.dofmaps[0].shape[1] == mesh.geometry.dim + 1 == level.dimension + 1
+            and element.degree <= _HIGHEST_DEGREE
+            and mesh.geometry.dim == level.dimension
+            and not (is_plain or level.is_mixed or options.get("form_compiler_options"))
         ):
+            self._constants = fem.functionspace(mesh, ("DG", 0, (3 * level.dimension - 3,)))
+            freeze, rest = _Freeze(self._constants), list(a.integrals())
+            for integrals, degree in _suitable(a, level, freeze):
+                rule = {} if degree is None else {"metadata": {"quadrature_degree": degree}}
+                frozen = [_frozen(each.reconstruct(**rule), freeze) for each in integrals]
+                self._media.append((create(ufl.Form(frozen)), degree))
+                rest = [each for each in rest if not any(each is other for other in integrals)]
+        if not self._media:
+            self._pattern = self._rest = create(a)
             return
-        self._constants = fem.functionspace(mesh, ("DG", 0, (3 * level.dimension - 3,)))
-        freeze, frozen, rest = _Freeze(self._constants), [], []
-        for integral in a.integrals():
-            try:
-                if integral.integral_type() != "cell" or not _is_exact(integral, element.degree):
-                    raise _Unsuitable
-                frozen.append(integral.reconstruct(map_expr_dag(freeze, integral.integrand())))
-            except _Unsuitable:
-                rest.append(integral)
-        if frozen:
-            self._media, self._rest = (
-                compile_form(ufl.Form(part), level.comm, **options) if part else None
-                for part in (frozen, rest)
-            )
+        v, u = a.arguments()
+        mass = ufl.inner(u, v) * ufl.dx(degree=0, subdomain_data=_cell_data(rest))
+        self._rest = create(ufl.Form(rest)) if rest else None
+        # This has the whole form's sparsity, and compiles in a fraction of its time.
+        self._pattern = create(ufl.Form([*rest, *mass.integrals()]))
 
     def __call__(self) -> la.MatrixCSR:
         """The matrix for the present coefficients, with the ghost rows not yet sent."""
-        matrix = fem.create_matrix(self._whole, la.BlockMode.expanded)
-        blocks = None if self._media is None else fem.assemble_matrix(self._media)
+        matrix = fem.create_matrix(self._pattern, la.BlockMode.expanded)
+        media = [(fem.assemble_matrix(form), degree) for form, degree in self._media]
         with shared_errors(self._level.comm):
             if self._rest is not None:
                 fem.assemble_matrix(matrix, self._rest)
-            if blocks is not None:
-                self._add_tables(matrix, blocks)
+            for blocks, degree in media:
+                width, count = self._constants.dofmap.bs, len(self._level.dofs.cells)
+                rows = self._constants.dofmap.list[:count, 0]
+                cells = np.flatnonzero(np.diff(blocks.indptr)[rows])
+                values = blocks.data.reshape(-1, width, width)[blocks.indptr[rows[cells]]]
+                add_cells(matrix, self._level, cells, values, degree)
         return matrix
-
-    def _add_tables(self, matrix: la.MatrixCSR, blocks: la.MatrixCSR) -> None:
-        dofs, geometry = self._level.dofs, self._level.mesh.geometry
-        width = self._constants.dofmap.bs
-        rows = self._constants.dofmap.list[: len(dofs.cells), 0]
-        cells = np.flatnonzero(np.diff(blocks.indptr)[rows])
-        _add_cells(
-            blocks.data.reshape(-1, width, width)[blocks.indptr[rows[cells]]],
-            geometry.x,
-            geometry.dofmaps[0][cells],
-            dofs.cells[cells],
-            dofs.orientations[cells],
-            _tables(self._level),
-            (matrix.indptr, matrix.indices, matrix.data),
-            1j if np.iscomplexobj(matrix.data) else 0.0,
-        )

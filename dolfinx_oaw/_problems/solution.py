@@ -100,7 +100,7 @@ class MultiscaleSolution:
             component = scheme.component(k, load, carry)
         energy = complex(scheme.energy(component, load))
         # The norm is cheapest on the coarsest mesh that holds the component.
-        holder = max(component.level, levels.floor)
+        holder = max(component.level, levels.floor) if levels.chain.has_one_shape else levels.finest
         function = self._on_level(component, holder, name)
         norm = levels.norm(holder, function)
         if holder < levels.finest:

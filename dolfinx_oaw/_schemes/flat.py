@@ -34,9 +34,10 @@ class Flat(Scheme):
     def _solve_finest(self, g: np.ndarray, u: np.ndarray, data: np.ndarray | None) -> Convergence:
         """Improve u to A⁻¹ g, given the values of the fixed dofs."""
 
-    @abstractmethod
     def _create_solver(self, j: int) -> _FlatSolver:
-        """A solver for K_j."""
+        """A solver for K_j; by default a factorisation."""
+        A, pi = self.system.multigrid.matrix(self.levels.finest), self._restrictions(j)[-1]
+        return SaddlePoint(A, pi, self._detail_options, self.levels.dimension)
 
     def _restrictions(self, j: int) -> list[Matrix]:
         """C̃_j, C̃_j C̃_{j+1}, … , π_j."""
@@ -101,10 +102,6 @@ class Moment(Flat):
     def _solve_finest(self, g: np.ndarray, u: np.ndarray, data: np.ndarray | None) -> Convergence:
         return self.system.solve_directly(g, u, data)
 
-    def _create_solver(self, j: int) -> SaddlePoint:
-        A, pi = self.system.multigrid.matrix(self.levels.finest), self._restrictions(j)[-1]
-        return SaddlePoint(A, pi, self._detail_options, self.levels.dimension)
-
 
 class Interpolation(Flat):
     """Algorithm 1 with C̃ = R: a level keeps R u."""
@@ -115,6 +112,8 @@ class Interpolation(Flat):
         self.system.calibrate()
         return self.system.solve(self.levels.finest, g, u, data=data)
 
-    def _create_solver(self, j: int) -> ProjectedMultigrid:
+    def _create_solver(self, j: int) -> _FlatSolver:
+        if self.system.multigrid.is_saddle_point:
+            return super()._create_solver(j)
         restrictions = self._restrictions(j)
         return ProjectedMultigrid(self.system.multigrid, j, restrictions, self._detail_options)

@@ -80,6 +80,10 @@ class Multigrid:
     def base(self) -> int:
         """The level of the direct solve: at first the coarsest mesh, or lower if that is dear."""
         grids, j = self.grids, self.grids.floor
+        if self.is_saddle_point:
+            reason = "no smoother is known for a saddle point"
+            self.reasons = dict.fromkeys(range(grids.finest + 1), reason)
+            return grids.finest
         while self._is_dear(j) and (j > grids.coarsest or grids.extend(self.matrix(j))):
             P = grids.prolongation(j - 1, j)
             is_futile = j - 1 == grids.coarsest and P.columns.total > _FUTILE * P.rows.total
@@ -87,6 +91,12 @@ class Multigrid:
                 break
             j -= 1
         return j
+
+    @cached_property
+    def is_saddle_point(self) -> bool:
+        """Whether a mixed space has a part that only constrains the others."""
+        A = self.matrix(self.grids.finest)
+        return self.grids.grid(self.grids.finest).is_mixed and A.rows.count(A.diagonal == 0) > 0
 
     def _is_dear(self, j: int) -> bool:
         """Whether a cycle through level j to a lower one promises more than its factorisation."""

@@ -78,10 +78,12 @@ class Recipe:
 
     def _foreseen(self) -> Smoother:
         potentials, region = self._in_layer, self._cheap(_union(self._flat, self._layer))
+        needs_wide = self._grid.is_mixed
         if region is None and self._layer is not None:
             region = self._cheap(self._flat)
-            if self._is_mild and self._D is not None:
-                return self._assemble(region, wide=self._grid.wide_blocks())
+            needs_wide |= self._is_mild and self._D is not None
+        if needs_wide:
+            return self._assemble(region, wide=self._grid.wide_blocks())
         if not self._is_stretched and (self._flat is None or region is not None):
             return self._assemble(region, potentials)
         if self._D is not None and not self._is_plane:
@@ -92,7 +94,8 @@ class Recipe:
     def strong(self) -> Smoother:
         """For a solve that stalls."""
         if self._layer is not None:
-            return self._assemble(self._exact(_union(self._flat, self._layer)))
+            wide = self._grid.wide_blocks() if self._grid.is_mixed else None
+            return self._assemble(self._exact(_union(self._flat, self._layer)), wide=wide)
         if self._is_stretched or (self._flat is not None and self._cheap(self._flat) is None):
             return self._assemble(None, self._in_layer, lines=self._lines())
         everywhere = None if self._D is None else np.ones(self._D.columns.size, bool)

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+_VERTICES = {"triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
+
 
 @dataclass
 class Block:
@@ -15,6 +17,13 @@ class Block:
     """Of their type."""
     nodes: np.ndarray
     groups: list[int]
+
+    @property
+    def num_vertices(self) -> int:
+        """They come first among the nodes. 0 for a type that is not supported."""
+        if self.dim < 2:
+            return self.dim + 1
+        return _VERTICES.get(self.name.casefold().split()[0], 0)
 
 
 @dataclass

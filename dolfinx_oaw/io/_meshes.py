@@ -17,19 +17,20 @@ from dolfinx.io import distribute_entity_data
 from dolfinx.io.gmsh import MeshData, PhysicalGroup, cell_perm_array
 
 from dolfinx_oaw._base.mpi import shared_errors
-from dolfinx_oaw._hierarchy.checks import check_integer
+from dolfinx_oaw._hierarchy.cells import cell_type, is_box
+from dolfinx_oaw._hierarchy.checks import ONE_CELL_TYPE, check_integer
 from dolfinx_oaw._hierarchy.defects import locate, warn_of_defects
 from dolfinx_oaw._hierarchy.groups import RetaggedGroup
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy
+from dolfinx_oaw._hierarchy.meshes import Geometry, MeshHierarchy
+from dolfinx_oaw._hierarchy.snapping import Model, is_model
 from dolfinx_oaw._output.files import PathLike
 from dolfinx_oaw.io._contents import Contents
-from dolfinx_oaw.io._msh import read_msh
+from dolfinx_oaw.io._msh import cubic_hexahedron, read_msh
 from dolfinx_oaw.io._tagging import Entities, collect, distinct_rows, ignored_groups
 from dolfinx_oaw.io._xdmf import read_xdmf
 
 _Ignored = Iterable[str | int | tuple[int, int]]
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254, "mil": 2.54e-5}
-_SIMPLICES = {2: "triangle", 3: "tetrahedron"}
 _HIGHEST_ORDER = 3
 _NO_CELLS = (
     "Once a model has physical groups, gmsh saves only their elements: add a Physical Surface "
@@ -50,31 +51,33 @@ def _flatten(points: np.ndarray, path: Path) -> np.ndarray:
     return points @ (axes * np.sign(np.diag(signs)))
 
 
-def _cell_type(contents: Contents, path: Path) -> tuple[int, int]:
-    """The dimension and order of the cells."""
+def _cell_type(contents: Contents, path: Path) -> tuple[basix.CellType, int]:
+    """The type and order of the cells."""
     dim = max((block.dim for block in contents.blocks), default=0)
     if dim < max(2, contents.model_dim):
         raise ValueError(
             f"{path} has no cells of dimension {max(2, contents.model_dim)}. {_NO_CELLS}"
         )
     first, *others = {block.name: block for block in contents.blocks if block.dim == dim}.values()
-    if others or not first.name.casefold().startswith(_SIMPLICES[dim]):
+    if others or not first.num_vertices:
         kinds = " and ".join(block.name for block in (first, *others))
         raise ValueError(
-            f"{path} has cells of type {kinds}, which cannot be refined. "
-            "Mesh it with triangles or tetrahedra of one order, without recombination."
+            f"{path} has cells of type {kinds}, which cannot be refined. {ONE_CELL_TYPE}"
         )
+    cell = cell_type(dim, first.num_vertices)
     if first.order > _HIGHEST_ORDER:
         raise ValueError(
             f"{path} has cells of order {first.order}. Mesh it with a Mesh.ElementOrder of at most "
             f"{_HIGHEST_ORDER}."
         )
-    if first.nodes.shape[1] != comb(first.order + dim, dim):
+    if first.nodes.shape[1] != (
+        (first.order + 1) ** dim if is_box(cell) else comb(first.order + dim, dim)
+    ):
         raise ValueError(
             f"{path} has incomplete cells of order {first.order}. Mesh it with "
             "Mesh.SecondOrderIncomplete = 0."
         )
-    return dim, first.order
+    return cell, first.order
 
 
 @dataclass
@@ -82,6 +85,7 @@ class _Arrays:
     """A mesh in DOLFINx's input numbering."""
 
     dim: int
+    cell_name: str
     order: int
     points: np.ndarray
     cells: Entities
@@ -119,7 +123,8 @@ def _read_arrays(paths: list[Path], ignore: list[object]) -> _Arrays:
         raise ValueError(f"tags= is for XDMF. A gmsh file such as {path} holds its own groups.")
     else:
         contents = read_msh(path)
-    dim, order = _cell_type(contents, path)
+    cell, order = _cell_type(contents, path)
+    dim = basix.geometry(cell).shape[1]
     ignored = ignored_groups(contents, dim, ignore, path)
     cells, facets = (collect(contents, d, d == dim, ignored) for d in (dim, dim - 1))
     facets, used = facets.part(facets.is_tagged), np.unique(cells.nodes)
@@ -133,9 +138,15 @@ def _read_arrays(paths: list[Path], ignore: list[object]) -> _Arrays:
         raise ValueError(f"{path} has NaN or infinite coordinates. Export it again.")
     for entities in (cells, facets):
         entities.nodes = np.searchsorted(used, entities.nodes)
+    if (cell, order) == (basix.CellType.hexahedron, 3):
+        cells.nodes = cells.nodes[:, cubic_hexahedron()]
+    else:
+        cells.nodes = cells.nodes[
+            :, cell_perm_array(mesh.CellType[cell.name], cells.nodes.shape[1])
+        ]
     names = {key: name for key, name in contents.names.items() if key not in ignored}
     points = _flatten(points, path) if dim == 2 else points
-    return _Arrays(dim, order, points, cells, facets, names, contents.doubts)
+    return _Arrays(dim, cell.name, order, points, cells, facets, names, contents.doubts)
 
 
 def _distribute_tags(
@@ -145,7 +156,8 @@ def _distribute_tags(
     expected = domain.comm.allreduce(len(tagged.values))
     if expected == 0:
         return None
-    corners = np.ascontiguousarray(tagged.nodes[:, : dim + 1])
+    corners = tagged.nodes[:, : len(basix.topology(domain.basix_cell())[dim][0])]
+    corners = np.ascontiguousarray(corners)
     nodes, values = distribute_entity_data(domain, dim, corners, tagged.values)
     domain.topology.create_connectivity(dim, domain.topology.dim)
     tags = mesh.meshtags_from_entities(domain, dim, graph.adjacencylist(nodes), values)
@@ -160,8 +172,7 @@ def _distribute_tags(
 
 def _create_mesh(comm: MPI.Comm, arrays: _Arrays, scale: float) -> mesh.Mesh:
     """With the ghost cells that integrals over interior facets need."""
-    name, nodes = _SIMPLICES[arrays.dim], arrays.cells.nodes
-    nodes = nodes[:, cell_perm_array(mesh.CellType[name], nodes.shape[1])]
+    name, nodes = arrays.cell_name, arrays.cells.nodes
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("P", name, arrays.order, variant, shape=(arrays.dim,))
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
@@ -183,6 +194,13 @@ def _warn(comm: MPI.Comm, arrays: _Arrays, domain: mesh.Mesh, path: Path, scale:
         )
 
 
+def _metres(unit: str | float) -> float:
+    scale = _METRES.get(unit) if isinstance(unit, str) else unit
+    if not isinstance(scale, Real) or not 0 < scale < np.inf:
+        raise ValueError(f"Unknown unit {unit!r}. Use {', '.join(_METRES)} or a number of metres.")
+    return float(scale)
+
+
 def read_mesh(
     path: PathLike,
     comm: MPI.Comm = MPI.COMM_WORLD,
@@ -191,7 +209,7 @@ def read_mesh(
     ignore: _Ignored = (),
     tags: PathLike | Sequence[PathLike] = (),
 ) -> MeshData:
-    """Read triangles or tetrahedra from gmsh's format 2.2 or 4.1, or from XDMF. Collective.
+    """Read a mesh of one cell type from gmsh's format 2.2 or 4.1, or from XDMF. Collective.
 
     A flat mesh becomes two-dimensional. Cell and facet groups are read, and none is required. They
     may overlap: see ``MeshHierarchy.facet_group``. A mesh that is unsound gives a warning.
@@ -205,10 +223,7 @@ def read_mesh(
             sets of tags by name.
         tags: Further XDMF files with tags for this mesh, such as the facets that meshio writes.
     """
-    scale = _METRES.get(unit) if isinstance(unit, str) else unit
-    if not isinstance(scale, Real) or not 0 < scale < np.inf:
-        raise ValueError(f"Unknown unit {unit!r}. Use {', '.join(_METRES)} or a number of metres.")
-    path, arrays = Path(path), None
+    path, arrays, scale = Path(path), None, _metres(unit)
     others = [tags] if isinstance(tags, str | os.PathLike) else tags
     with shared_errors(comm):
         if comm.rank == 0:
@@ -216,8 +231,8 @@ def read_mesh(
             arrays = _read_arrays([path, *map(Path, others)], list(skipped))
     empty = comm.bcast(arrays and arrays.emptied())
     arrays = arrays or empty
-    domain = _create_mesh(comm, arrays, float(scale))
-    _warn(comm, arrays, domain, path, float(scale))
+    domain = _create_mesh(comm, arrays, scale)
+    _warn(comm, arrays, domain, path, scale)
     return MeshData(
         domain,
         cell_tags=_distribute_tags(domain, arrays.dim, arrays.cells, path),
@@ -236,7 +251,14 @@ def read_hierarchy(
     unit: str | float = "m",
     ignore: _Ignored = (),
     tags: PathLike | Sequence[PathLike] = (),
+    geometry: Geometry = None,
 ) -> MeshHierarchy:
-    """A hierarchy of ``num_levels`` meshes, the coarsest as ``read_mesh`` reads it. Collective."""
+    """A hierarchy of ``num_levels`` meshes, the coarsest as ``read_mesh`` reads it. Collective.
+
+    ``geometry`` is as for ``MeshHierarchy``. Functions work in metres, a gmsh model in ``unit``.
+    """
     check_integer("num_levels", num_levels, 1)
-    return MeshHierarchy(read_mesh(path, comm, unit=unit, ignore=ignore, tags=tags), num_levels)
+    data = read_mesh(path, comm, unit=unit, ignore=ignore, tags=tags)
+    if is_model(geometry):
+        geometry = Model(geometry, _metres(unit))
+    return MeshHierarchy(data, num_levels, geometry=geometry)

@@ -8,6 +8,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import ModuleType
 
+import basix
+import numpy as np
+
 from dolfinx_oaw._base.environment import import_extra
 from dolfinx_oaw.io._contents import Block, Contents
 from dolfinx_oaw.io._msh2 import read_format_2
@@ -111,6 +114,18 @@ def _read_by_gmsh(
             blocks.append(Block(dim, order, name, nodes.reshape(-1, count).astype(int), groups))
     tags, points, _ = model.mesh.getNodes()
     return Contents(tags.astype(int), points.reshape(-1, 3), blocks, names, model.getDimension())
+
+
+def cubic_hexahedron() -> np.ndarray:
+    """The place of each of Basix's nodes in gmsh's order, which DOLFINx lacks for this cell."""
+    with _scratch_model({"General.Terminal": 0}) as gmsh:
+        elements = gmsh.model.mesh
+        x = elements.getElementProperties(elements.getElementType("Hexahedron", 3))[4]
+    variant = basix.LagrangeVariant.equispaced
+    points = basix.create_element(
+        basix.ElementFamily.P, basix.CellType.hexahedron, 3, variant
+    ).points
+    return np.abs(2 * points[:, None] - 1 - x.reshape(-1, 3)).sum(axis=2).argmin(axis=1)
 
 
 def read_msh(path: Path) -> Contents:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_oaw._hierarchy.checks import ONE_CELL_TYPE
 from dolfinx_oaw._hierarchy.groups import plain_name
 from dolfinx_oaw.io._contents import Contents
 
@@ -49,9 +50,14 @@ def collect(contents: Contents, dim: int, is_top: bool, ignored: set[Key]) -> En
     nothing, so that it cannot pass for its whole group.
     """
     blocks = [block for block in contents.blocks if block.dim == dim]
-    width = blocks[0].nodes.shape[1] if is_top else dim + 1
+    count = blocks[0].num_vertices if blocks else dim + 1
+    if any(block.num_vertices != count for block in blocks):
+        raise ValueError(
+            f"The file's facets are of several types, unlike its cells. {ONE_CELL_TYPE}"
+        )
+    width = blocks[0].nodes.shape[1] if is_top else count
     nodes = np.vstack([np.empty((0, width), np.int64), *(b.nodes[:, :width] for b in blocks)])
-    first, same = distinct_rows(np.sort(nodes[:, : dim + 1], axis=1))
+    first, same = distinct_rows(np.sort(nodes[:, :count], axis=1))
     parts = np.split(same, np.cumsum([len(block.nodes) for block in blocks]))
     members: dict[int, list[np.ndarray]] = {}
     for block, part in zip(blocks, parts, strict=False):

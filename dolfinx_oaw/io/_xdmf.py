@@ -16,10 +16,19 @@ from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import CellType
 from scipy.spatial import KDTree
 
+from dolfinx_oaw._hierarchy.checks import ONE_CELL_TYPE
 from dolfinx_oaw._hierarchy.groups import plain_name
 from dolfinx_oaw.io._contents import Block, Contents
 
-_DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "triangle": 2, "tetrahedron": 3}
+_DIMENSIONS = {
+    "polyvertex": 0,
+    "polyline": 1,
+    "edge": 1,
+    "triangle": 2,
+    "quadrilateral": 2,
+    "tetrahedron": 3,
+    "hexahedron": 3,
+}
 # What meshio stores beside the groups of a gmsh file.
 _NOT_GROUPS = ("gmsh:geometrical", "gmsh:bounding_entities")
 
@@ -27,6 +36,7 @@ _NOT_GROUPS = ("gmsh:geometrical", "gmsh:bounding_entities")
 @dataclass
 class _Grid:
     path: Path
+    kind: str
     dim: int
     nodes: np.ndarray
     points: np.ndarray | None
@@ -56,15 +66,18 @@ def _data(parent: ElementTree.Element | None, path: Path) -> np.ndarray | None:
 def _grid(element: ElementTree.Element, path: Path) -> _Grid:
     topology = element.findall("Topology")[0]
     kind = topology.get("TopologyType") or topology.get("Type", "")
-    if (dim := _DIMENSIONS.get(kind.casefold().partition("_")[0])) is None:
+    name = kind.casefold().partition("_")[0]
+    if (dim := _DIMENSIONS.get(name)) is None:
         raise ValueError(
-            f"{path} has a grid of the type {kind}. Write the triangles or tetrahedra alone, and "
-            "any facets to a grid or file of their own."
+            f"{path} has a grid of the type {kind}. Write the cells alone, and any facets to a "
+            f"grid or file of their own. {ONE_CELL_TYPE}"
         )
     try:
         if (nodes := _data(topology, path)) is None:
             raise ValueError("a topology without data")
-        grid = _Grid(path, dim, nodes.astype(np.int64), _data(element.find("Geometry"), path), {})
+        grid = _Grid(
+            path, name, dim, nodes.astype(np.int64), _data(element.find("Geometry"), path), {}
+        )
         for attribute in element.iterfind("Attribute[@Center='Cell']"):
             name, values = attribute.get("Name", ""), _data(attribute, path)
             is_scalar = values is not None and values.size == len(nodes)
@@ -97,9 +110,12 @@ def _blocks(grid: _Grid, points: np.ndarray, values: np.ndarray | None) -> list[
             raise ValueError(f"The tags of {grid.path} belong to another mesh.")
         nodes = nearest[nodes]
     if dim > 1:
-        cell, size = CellType.triangle if dim == 2 else CellType.tetrahedron, nodes.shape[1]
-        order, name = next(p for p in range(1, size) if comb(p + dim, dim) >= size), cell.name
-        nodes = nodes[:, cell_perm_vtk(cell, size)][:, np.argsort(cell_perm_array(cell, size))]
+        cell, size, name = CellType[grid.kind], nodes.shape[1], grid.kind
+        is_simplex = name in ("triangle", "tetrahedron")
+        counts = [comb(p + dim, dim) if is_simplex else (p + 1) ** dim for p in range(size)]
+        order = int(np.searchsorted(counts, size))
+        if counts[order] == size:
+            nodes = nodes[:, cell_perm_vtk(cell, size)][:, np.argsort(cell_perm_array(cell, size))]
     if values is None:
         return [Block(dim, order, name, nodes, [])]
     # Legacy DOLFIN marks what has no tag with the largest integer.
@@ -113,7 +129,9 @@ def read_xdmf(paths: list[Path], ignore: list[object]) -> tuple[Contents, list[o
     own = [grid for grid in grids if grid.path == paths[0] and grid.points is not None]
     mesh = max(own, key=lambda grid: grid.dim, default=None)
     if mesh is None or mesh.points is None or mesh.dim < 2:
-        raise ValueError(f"{paths[0]} has no mesh of triangles or tetrahedra.")
+        raise ValueError(
+            f"{paths[0]} has no mesh of triangles, quadrilaterals, tetrahedra or hexahedra."
+        )
     names = {plain_name(name) for grid in grids for name in grid.tags}
     skipped = [each for each in ignore if isinstance(each, str) and plain_name(each) in names]
     blocks = _blocks(mesh, mesh.points, None)

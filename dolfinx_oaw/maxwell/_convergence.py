@@ -9,7 +9,13 @@ import numpy as np
 import ufl
 
 from dolfinx_oaw._base.messages import warn
-from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, copy_of, core, truncated
+from dolfinx_oaw._hierarchy.meshes import (
+    MeshHierarchy,
+    check_splits_locally,
+    copy_of,
+    core,
+    truncated,
+)
 from dolfinx_oaw._hierarchy.refinement import coordinate_basis, num_owned_cells
 from dolfinx_oaw._problems.adaptivity import cell_squares, refine_within
 from dolfinx_oaw.maxwell._media import Band
@@ -55,7 +61,8 @@ def extrapolated_errors(model: Model, levels: list[np.ndarray]) -> np.ndarray | 
     between 2, at the edge of a sheet, and 4^p. So at degree 1 any ρ is near enough.
     """
     steps = _uniform_steps(model.hierarchy)
-    if steps < min(model.degree, 2):
+    # A trial at the next degree would not see the shape change.
+    if steps < (1 if core(model.hierarchy).geometry else min(model.degree, 2)):
         return None
     change, gain = np.abs(levels[-1] - levels[-2]), 2.7
     if steps > 1:
@@ -75,7 +82,7 @@ def shape_error(hierarchy: MeshHierarchy) -> float:
 
     On an arc of the angle θ, a parabola misses by θ⁴ / 1920 of the radius on average.
     """
-    mesh = hierarchy.meshes[0]
+    mesh = hierarchy.meshes[-1 if core(hierarchy).geometry else 0]
     cell, basis = mesh.basix_cell(), coordinate_basis(mesh)
     edges = np.array(basix.topology(cell)[1])
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: num_owned_cells(mesh)]]
@@ -112,6 +119,7 @@ def refined(
     report: Callable[[int, float], object],
 ) -> MeshHierarchy:
     """The device's meshes, with levels that split the cells where S gets its error."""
+    check_splits_locally(model.hierarchy)
     has_room = True
     while True:
         error, squares = _indicators(model, band)

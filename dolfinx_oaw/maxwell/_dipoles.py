@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_oaw._base.mpi import on_any_rank
+from dolfinx_oaw._hierarchy.cells import vertex_weights
 from dolfinx_oaw._hierarchy.refinement import coordinate_basis, num_owned_cells
 from dolfinx_oaw.maxwell._forms import check_edge_space
 from dolfinx_oaw.maxwell._materials import as_scalars
@@ -27,14 +28,15 @@ def _locate(mesh: Mesh, points: np.ndarray) -> list[list[tuple[int, np.ndarray]]
     for point in points:
         holders = []
         for cell in np.flatnonzero(((low <= point) & (point <= high)).all(axis=1)):
-            local, X = nodes[cell] - point, np.full(len(point), 1 / (len(point) + 1))
+            local, X = nodes[cell] - point, basix.geometry(basis.cell_type).mean(axis=0)
             for _ in range(20):
                 position, *tangents = basis.tabulate(1, X[None])[:, 0, :, 0] @ local
                 step = np.linalg.lstsq(np.transpose(tangents), position)[0]
                 X = X - step
                 if not 1e-13 < np.abs(step).max() < 10:
                     break
-            if np.abs(step).max() < _ON_BOUNDARY and min(*X, 1 - X.sum()) > -_ON_BOUNDARY:
+            is_inside = vertex_weights(basis.cell_type, X).min() > -_ON_BOUNDARY
+            if np.abs(step).max() < _ON_BOUNDARY and is_inside:
                 holders.append((int(cell), X))
         found.append(holders)
     return found

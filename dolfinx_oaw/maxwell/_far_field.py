@@ -15,10 +15,11 @@ from dolfinx import fem
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core
+from dolfinx_oaw._hierarchy.refinement import ridges_of
 from dolfinx_oaw._hierarchy.spaces import check_finest_space
 from dolfinx_oaw.maxwell import _forms, _materials, _pml
 from dolfinx_oaw.maxwell._materials import Group, Table
-from dolfinx_oaw.maxwell._surfaces import Surface, count_at_ridges, ridges_of, spatial
+from dolfinx_oaw.maxwell._surfaces import Surface, count_at_ridges, spatial
 
 # The most pairs of a point and a direction that are held at once.
 _BATCH = 1_000_000

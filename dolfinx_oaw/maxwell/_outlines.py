@@ -4,6 +4,7 @@ from math import factorial
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx.mesh import entities_to_geometry
 
@@ -38,6 +39,8 @@ class Outline:
         mesh.topology.create_connectivity(dim + 1, dim)
         nodes = mesh.geometry.x[entities_to_geometry(mesh, dim, facets)]
         corners, self.nodes = nodes[:, : dim + 1], nodes.reshape(-1, 3)
+        if mesh.basix_cell() == basix.CellType.hexahedron:
+            corners = np.vstack([corners, nodes[:, 1:4]])
         sides = corners[:, 1:] - corners[:, :1]
         areas = np.sqrt(np.linalg.det(sides @ sides.transpose(0, 2, 1))) / factorial(dim)
         self.area = self.comm.allreduce(areas.sum())

@@ -1,23 +1,25 @@
 """Perfectly matched layers, as a complex map x + t d(x) of the mesh's vertices.
 
 The map is linear in each cell, with a Jacobian J. So a medium m becomes det J · J⁻¹ m J⁻ᵀ, which is
-constant in each cell, and is matched exactly on any mesh. d points away from the nearest point of
-the layer's inner surface.
+constant in each cell, and is matched exactly on any mesh of simplices. A box takes J at its centre.
+d points away from the nearest point of the layer's inner surface.
 """
 
 from collections.abc import Mapping
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh, compute_incident_entities
 from scipy.spatial import KDTree
 
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core, find_group, truncated
-from dolfinx_oaw._hierarchy.refinement import cell_entities
+from dolfinx_oaw._hierarchy.refinement import cell_corners, cell_entities
 from dolfinx_oaw._hierarchy.spaces import check_hierarchy
 from dolfinx_oaw._problems.assembly import compile_form
 from dolfinx_oaw.maxwell import _forms, _materials
@@ -45,16 +47,19 @@ def sides_in(hierarchy: MeshHierarchy, cells: np.ndarray) -> tuple[np.ndarray, n
     return halo.summed(facets[cells]), halo.summed(facets[~cells])
 
 
-def _corners(hierarchy: MeshHierarchy) -> np.ndarray:
-    mesh = hierarchy.meshes[-1]
-    count, dim = len(cell_entities(mesh, 0)), mesh.topology.dim
-    return mesh.geometry.x[mesh.geometry.dofmaps[0][:count, : dim + 1], :dim]
+def _corners(mesh: Mesh) -> np.ndarray:
+    return cell_corners(mesh)[..., : mesh.topology.dim]
 
 
-def _opposite(corners: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """The corners of some facets, each given as a cell and the vertex off it."""
-    count = corners.shape[1]
-    return corners[pairs[:, :1], (pairs[:, 1:] + np.arange(1, count)) % count]
+def _on_facets(mesh: Mesh, values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """From values at the vertices of cells, those of some facets, each a cell and its number.
+
+    A quadrilateral gives two triangles.
+    """
+    dim = mesh.topology.dim
+    vertices = np.array(basix.topology(mesh.basix_cell())[dim - 1])[pairs[:, 1]]
+    found = values[pairs[:, :1], vertices]
+    return found if found.shape[1] == dim else np.vstack([found[:, :3], found[:, 1:]])
 
 
 def _away(x: np.ndarray, simplices: np.ndarray) -> np.ndarray:
@@ -91,21 +96,23 @@ class Layer:
         self._inner = self._inner_surface(truncated(hierarchy, 1), groups)
         self._tree = KDTree(self._inner.mean(axis=1))
 
-        corners, facets = _corners(hierarchy)[mask], cell_entities(mesh, dim - 1)[mask]
+        corners, facets = _corners(mesh)[mask], cell_entities(mesh, dim - 1)[mask]
         _, first, where = np.unique(cell_entities(mesh, 0)[mask], True, True)
-        d = self._displacements(corners.reshape(-1, dim)[first])[where.reshape(-1, dim + 1)]
+        d = self._displacements(corners.reshape(-1, dim)[first])[where.reshape(corners.shape[:2])]
         inside, outside = sides_in(hierarchy, mask)
         # Refinement moves the vertices of a curved surface off its coarsest facets.
         joint = np.flatnonzero(inside * outside)
         mesh.topology.create_connectivity(dim - 1, 0)
-        ends = mesh.topology.connectivity(dim - 1, 0).array.reshape(-1, dim)[joint]
+        ends = compute_incident_entities(mesh.topology, joint.astype(np.int32), dim - 1, 0)
         d[halo_of(mesh, 0).summed(ends)[cell_entities(mesh, 0)[mask]] > 0] = 0
 
         outer = np.argwhere((inside + outside)[facets] == 1)
-        thickness = self._thickness(comm, _opposite(corners, outer), _opposite(d, outer))
+        thickness = self._thickness(comm, *(_on_facets(mesh, x, outer) for x in (corners, d)))
         d *= np.linalg.norm(d, axis=2, keepdims=True) ** _GRADING / thickness ** (1 + _GRADING)
         self._slopes = np.zeros((len(d), 3, 3))
-        edges, rises = (x[:, 1:] - x[:, :1] for x in (corners, d))
+        linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
+        centre = linear.points.mean(axis=0, keepdims=True)
+        edges, rises = (linear.tabulate(1, centre)[1:, 0, :, 0] @ x for x in (corners, d))
         self._slopes[:, :dim, :dim] = np.linalg.solve(edges, rises).swapaxes(1, 2)
 
         ranked = np.argsort(np.linalg.norm(self._slopes, axis=(1, 2)))
@@ -119,7 +126,7 @@ class Layer:
         """The corners of all its facets, on every rank."""
         mask, mesh = cells_of(coarsest, groups), coarsest.meshes[0]
         outside = sides_in(coarsest, mask)[1][cell_entities(mesh, mesh.topology.dim - 1)]
-        own = _opposite(_corners(coarsest), np.argwhere((outside > 0) & mask[:, None]))
+        own = _on_facets(mesh, _corners(mesh), np.argwhere((outside > 0) & mask[:, None]))
         facets = np.concatenate(core(coarsest).comm.allgather(own))
         if len(facets) == 0:
             raise ValueError(

@@ -13,7 +13,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
 from dolfinx_oaw._base.mpi import lasting
-from dolfinx_oaw._hierarchy.refinement import cell_entities
+from dolfinx_oaw._hierarchy.refinement import cell_entities, ridges_of
 from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._problems.assembly import compile_form
@@ -23,14 +23,6 @@ def halo_of(mesh: Mesh, dim: int) -> Halo:
     """The layout of a mesh's entities of one dimension."""
     mesh.topology.create_entities(dim)
     return Halo.of(lasting(mesh.comm), mesh.topology.index_map(dim))
-
-
-def ridges_of(mesh: Mesh) -> np.ndarray:
-    """The ridges of each local facet: its edges in 3D, and its ends in 2D."""
-    topology, dim = mesh.topology, mesh.topology.dim
-    topology.create_entities(dim - 2)
-    topology.create_connectivity(dim - 1, dim - 2)
-    return topology.connectivity(dim - 1, dim - 2).array.reshape(-1, dim)
 
 
 def count_at_ridges(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
@@ -92,8 +84,8 @@ class Surface:
 
     @cached_property
     def _rule(self) -> tuple[np.ndarray, np.ndarray]:
-        cell = basix.CellType.triangle if self.mesh.topology.dim == 3 else basix.CellType.interval
-        return basix.make_quadrature(cell, 4)
+        facet = basix.cell.subentity_types(self.mesh.basix_cell())[-2][0]
+        return basix.make_quadrature(facet, 4)
 
     def sampler(self, expression: ufl.core.expr.Expr) -> fem.Expression:
         """What ``sample`` needs."""

@@ -64,7 +64,7 @@ class GraphLevel:
 class GraphSmoothing:
     """The ``Grid`` of a coarsened level, given the mask of its free dofs. Collective."""
 
-    degree, sweeps, flat_share = 1, 2, 0.0
+    degree, sweeps, flat_share, is_mixed = 1, 2, 0.0, False
     region: Region | None = None
 
     def __init__(self, level: GraphLevel, free: np.ndarray) -> None:

@@ -4,6 +4,8 @@ A diagonal entry, over that of the same operator with a coefficient of 1, is the
 around a vertex. So no form is needed, and it does not matter how a form describes its media.
 """
 
+from functools import partial
+
 from mpi4py import MPI
 
 import basix
@@ -11,10 +13,12 @@ import numpy as np
 from scipy.sparse import csr_array, triu
 
 from dolfinx_oaw._hierarchy import elements, transfers
+from dolfinx_oaw._hierarchy.cells import is_box
 from dolfinx_oaw._hierarchy.coarsening.graph import FIXED, OUTER, Graph, Traits
 from dolfinx_oaw._hierarchy.coarsening.level import GraphLevel
 from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.level import Level
+from dolfinx_oaw._hierarchy.refinement import cell_corners
 from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.kernels import compiled
 from dolfinx_oaw._linalg.matrix import Matrix, main_phase
@@ -67,6 +71,28 @@ def _unit_operators(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return sums
 
 
+def _unit_box_operators(cell: basix.CellType, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The same for boxes, by quadrature. The curls are those of a simplex, scaled to fit a cube."""
+    points, weights = basix.make_quadrature(cell, 3)
+    values, *slopes = basix.create_element(basix.ElementFamily.P, cell, 1).tabulate(1, points)[
+        ..., 0
+    ]
+    dim, (a, b) = len(slopes), np.transpose(basix.topology(cell)[1])
+    ends = np.eye(cells.shape[1])[a] + np.eye(cells.shape[1])[b]
+    corners, sums = x[cells], np.zeros((7, *cells.shape))
+    for weight, value, slope in zip(weights, values, np.stack(slopes, axis=2), strict=True):
+        sides = slope.T @ corners
+        metric = sides @ sides.swapaxes(1, 2)
+        g = np.moveaxis(slope @ np.linalg.solve(metric, sides), 2, 0)
+        volume, squares = weight * np.sqrt(np.linalg.det(metric))[:, None], (g**2).sum(axis=0)
+        curls = squares[:, a] * squares[:, b] - (g[:, :, a] * g[:, :, b]).sum(axis=0) ** 2
+        for total, term in zip(
+            sums, (value, squares, (2 * dim - 1) * curls @ ends, np.sqrt(squares), *g), strict=True
+        ):
+            total += volume * term
+    return np.transpose([np.bincount(cells.ravel(), each.ravel(), len(x)) for each in sums]) * 1.0
+
+
 def _lots(unit: np.ndarray) -> np.ndarray:
     """A hash of positions in the unit cube, which is the same on any partition."""
     state = np.zeros(len(unit), np.uint64)
@@ -79,7 +105,7 @@ def _lots(unit: np.ndarray) -> np.ndarray:
 
 def can_coarsen(level: Level) -> bool:
     """Whether a level of degree 1 has its dofs on vertices or, as line integrals, on edges."""
-    return level.dofs.element.family != basix.ElementFamily.RT
+    return not level.is_mixed and level.dofs.element.family not in elements.DIV
 
 
 class Reading:
@@ -94,12 +120,9 @@ class Reading:
         halo = Halo(
             Partition(comm, nodes.partition.size // size), nodes.halo.ghosts[::size] // size
         )
-        x = halo.collect(
-            cells, mesh.geometry.x[mesh.geometry.dofmaps[0][: len(cells), : cells.shape[1]]]
-        )
-        self._units = np.array(
-            [halo.total(each) for each in _unit_operators(halo.extend(x), cells).T]
-        )
+        x, cell = halo.collect(cells, cell_corners(mesh)), mesh.basix_cell()
+        measure = partial(_unit_box_operators, cell) if is_box(cell) else _unit_operators
+        self._units = np.array([halo.total(each) for each in measure(halo.extend(x), cells).T])
         bounds = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
         comm.Allreduce(MPI.IN_PLACE, bounds, op=MPI.MAX)
         self._extent = float(np.linalg.norm(bounds.sum(axis=0)))

@@ -17,6 +17,7 @@ def by_refinement(hierarchy: MeshHierarchy, V: fem.FunctionSpace) -> Chain:
     steps = []
     for space, descent in zip(spaces[1:], descents, strict=True):
         levels.append(Level(comm, space, (levels[-1], descent)))
-        steps.append(NestedStep(levels[-2].dofs, levels[-1].dofs, descent))
+        steps.append(NestedStep(levels[-2], levels[-1], descent))
     names = [f"mesh {j}" for j in range(len(levels))]
-    return Chain(levels, steps, names, find_regions(hierarchy, [level.dofs for level in levels]))
+    has_one_shape = core(hierarchy).geometry is None
+    return Chain(levels, steps, names, find_regions(hierarchy, levels), has_one_shape)
