@@ -73,6 +73,9 @@ class Smoothing:
         flat, total = self._level.flat_cells(_FLAT), self._level.comm.allreduce
         return 0.0 if flat is None else total(flat.sum()) / total(len(flat))
 
+    def gradients(self) -> Matrix | None:
+        return None
+
     def wide_blocks(self) -> Blocks | None:
         blocks = patches.wide_blocks(self._level)
         return blocks and blocks.within(self._active)
@@ -120,6 +123,15 @@ class MixedSmoothing(Smoothing):
         blocks = super().wide_blocks()
         assert blocks is not None
         return blocks
+
+    def gradients(self) -> Matrix | None:
+        level = self._level
+        edges = next((part for part in level.parts if part.element.family in elements.CURL), None)
+        if edges is None:
+            return None
+        linear = basix.create_element(basix.ElementFamily.P, edges.element.cell_type, 1)
+        G = transfers.create_derivative(edges, Dofs(level.comm, level.mesh, linear))
+        return G.submatrix(self._active, ~G.touched_by(~self._active), consume=True)
 
     def wide_blocks(self) -> Blocks:
         return self._patches

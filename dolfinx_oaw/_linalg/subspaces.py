@@ -74,6 +74,9 @@ class Grid(Protocol):
     def flat_share(self) -> float:
         """The share of flat cells."""
 
+    def gradients(self) -> Matrix | None:
+        """In a mixed space, those of the hat functions in its first H(curl) part, if it has one."""
+
     def wide_blocks(self) -> Blocks | None:
         """Larger patches within the region, if this element has any that help."""
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.matrix import Matrix, main_phase
 from dolfinx_oaw._linalg.subspaces import Blocks, Grids
-from dolfinx_oaw._solvers import costs, memory
+from dolfinx_oaw._solvers import costs, memory, survey
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.relaxation import GaussSeidel
 from dolfinx_oaw._solvers.smoother import Relaxation, Smoother
@@ -19,6 +19,7 @@ STRETCHED = 0.2
 
 _WIDE = "The smoother uses wide patches."
 _REGION = "The smoother solves exactly in flat cells or a PML."
+_COUPLED = "The smoother solves exactly in a PML, or where the coupling outweighs the wave."
 _LINES = "The smoother solves along the lines and planes of stretched cells."
 _POTENTIALS = "The smoother solves exactly for potentials."
 
@@ -76,14 +77,21 @@ class Recipe:
         fits = not smoother.notes or memory.fits(self._A.comm, smoother.cost().memory)
         return smoother if fits else self._assemble(None)
 
+    def _coupled(self, in_layer: bool) -> Smoother:
+        """For a mixed space: patches of all its parts, and exact solves where those fail."""
+        G = self._grid.gradients()
+        opposed = None if G is None else survey.opposed(self._A, G, main_phase(self._A))
+        region = self._exact(_union(opposed, self._layer if in_layer else None))
+        return self._assemble(region, wide=self._grid.wide_blocks(), in_region=_COUPLED)
+
     def _foreseen(self) -> Smoother:
+        if self._grid.is_mixed:
+            return self._coupled(self._cheap(self._layer) is not None)
         potentials, region = self._in_layer, self._cheap(_union(self._flat, self._layer))
-        needs_wide = self._grid.is_mixed
         if region is None and self._layer is not None:
             region = self._cheap(self._flat)
-            needs_wide |= self._is_mild and self._D is not None
-        if needs_wide:
-            return self._assemble(region, wide=self._grid.wide_blocks())
+            if self._is_mild and self._D is not None:
+                return self._assemble(region, wide=self._grid.wide_blocks())
         if not self._is_stretched and (self._flat is None or region is not None):
             return self._assemble(region, potentials)
         if self._D is not None and not self._is_plane:
@@ -93,9 +101,10 @@ class Recipe:
 
     def strong(self) -> Smoother:
         """For a solve that stalls."""
+        if self._grid.is_mixed and not self._is_stretched:
+            return self._coupled(in_layer=True)
         if self._layer is not None:
-            wide = self._grid.wide_blocks() if self._grid.is_mixed else None
-            return self._assemble(self._exact(_union(self._flat, self._layer)), wide=wide)
+            return self._assemble(self._exact(_union(self._flat, self._layer)))
         if self._is_stretched or (self._flat is not None and self._cheap(self._flat) is None):
             return self._assemble(None, self._in_layer, lines=self._lines())
         everywhere = None if self._D is None else np.ones(self._D.columns.size, bool)
@@ -108,6 +117,7 @@ class Recipe:
         potentials: ExactRelaxation | None = None,
         wide: Blocks | None = None,
         lines: Sequence[ExactRelaxation] = (),
+        in_region: str = _REGION,
     ) -> Smoother:
         """The default steps with these additions; a step of the user's own stays alone."""
         sweeps, fewer = self._sweeps, self._sweeps - self._sweeps // 3
@@ -123,7 +133,7 @@ class Recipe:
             # These patches hold each potential's derivative, so one sweep of those is enough.
             blocks, sweeps, small, fewer = Blocks(wide.patches), self._wide_sweeps, Blocks(), 1
             on_dofs.append(self._exact(wide.hard))
-        notes = [(wide, _WIDE), (region, _REGION), (lines, _LINES), (potentials, _POTENTIALS)]
+        notes = [(wide, _WIDE), (region, in_region), (lines, _LINES), (potentials, _POTENTIALS)]
         return Smoother(
             self._A,
             self._steps(self._A, blocks, sweeps, on_dofs, "mg_levels_"),

@@ -80,6 +80,19 @@ def layer(A: Matrix, D: Matrix | None, main: complex) -> np.ndarray:
     return rows | A.touched_by(rows)
 
 
+def opposed(A: Matrix, G: Matrix, main: complex) -> np.ndarray | None:
+    """In a mixed space, the dofs where the gradients G have positive energy, if they are the few.
+
+    There the coupling outweighs the wave, as within m / k of the axis of an axisymmetric problem.
+    The discrete kernel is then only nearly one, and each level has resonances of its own.
+    """
+    is_positive = (A.galerkin(G).diagonal / main).real > 0
+    if not 0 < G.columns.count(is_positive) < 0.5 * G.columns.total:
+        return None
+    rows = G.apply_absolute(is_positive.astype(float)) > 0
+    return rows | A.touched_by(rows)
+
+
 def dofs_per_wavelength(
     grids: Grids, j: int, A: Matrix, main: complex, ignored: np.ndarray | None
 ) -> float:

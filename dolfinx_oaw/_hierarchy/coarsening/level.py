@@ -82,6 +82,9 @@ class GraphSmoothing:
         G = self._level.graph.gradient()
         return G.submatrix(self._free, ~G.touched_by(~self._free), consume=True)
 
+    def gradients(self) -> None:
+        return None
+
     def wide_blocks(self) -> None:
         return None
 
