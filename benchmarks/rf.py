@@ -168,29 +168,30 @@ def pml() -> None:
         options = {"metal": "arms", "pml": "layer", "petsc_options": {"mg_coarse_level": 0}}
         device = Device(hierarchy, [LumpedPort({"feed": "z"}, 73)], degree=degree, **options)
         report = device.solve(devices.hertz(k0)).levels[-1]
-        rows.append([shape, degree, report.dofs, report.iterations, echo(hierarchy, degree, k0)])
-    table(["Around a dipole", "Degree", "dofs", "Iterations", "Echo, dB"], rows)
+        rows.append([shape, degree, report.dofs, report.iterations])
+    table(["Around a dipole", "Degree", "dofs", "Iterations"], rows)
+    shells = {
+        shape: devices.dipole(0.1, shape, layer=0.25, reach=0.35) for shape in ("box", "ball")
+    }
+    table(["Shell", "Reflection, dB"], [[shape, echo(h, k0)] for shape, h in shells.items()])
 
 
-def echo(hierarchy: oaw.MeshHierarchy, degree: int, k0: float) -> float:
-    """How much the field in the air changes when the wall behind the PML turns magnetic.
+def echo(hierarchy: oaw.MeshHierarchy, k0: float) -> float:
+    """The reflection of a current loop's wave in dB, at degree 2, over a band around k0.
 
-    That reverses what returns from the wall, so half the change is that echo.
+    A reflection Γ changes the radiated power by 2 Re Γ, and the phase of Γ turns along the band.
     """
-    V = fem.functionspace(hierarchy.meshes[-1], ("N1curl", degree))
-    x, dx = ufl.SpatialCoordinate(V.mesh), ufl.dx(subdomain_data=hierarchy.cell_tags[-1])
-    loop = ufl.exp(-80 * ufl.dot(x, x)) * ufl.as_vector([-x[1], x[0], 0])
-    a, air = (
-        maxwell.curl_curl(V, k0, *maxwell.pml(hierarchy, "layer", k0)),
-        hierarchy.cell_group("air"),
-    )
-    L = ufl.inner(loop, ufl.TestFunction(V)) * dx(air, degree=4)
-    u, w = (
-        oaw.MultiscaleProblem(a, L, hierarchy, bcs).solve().u
-        for bcs in ([], [maxwell.pec(hierarchy, V)])
-    )
-    squares = (fem.assemble_scalar(fem.form(ufl.inner(f, f) * dx(air))) for f in ((u - w) / 2, u))
-    return float(10 * np.log10(abs(np.divide(*squares))))
+    V, sharpness, gaps = fem.functionspace(hierarchy.meshes[-1], ("N1curl", 2)), 90, []
+    x = ufl.SpatialCoordinate(V.mesh)
+    loop = ufl.exp(-sharpness * ufl.dot(x, x)) * ufl.as_vector([-x[1], x[0], 0])
+    L, bc = ufl.inner(loop, ufl.TestFunction(V)) * ufl.dx(degree=6), maxwell.pec(hierarchy, V)
+    source = fem.assemble_vector(fem.form(L)).array
+    for k in k0 * np.linspace(0.8, 1.2, 5):
+        a = maxwell.curl_curl(V, k, *maxwell.pml(hierarchy, "layer", k))
+        u = oaw.MultiscaleProblem(a, L, hierarchy, [bc]).solve().u
+        exact = np.pi**2 * k**3 / (24 * sharpness**5) * np.exp(-(k**2) / (2 * sharpness))
+        gaps.append(abs((source @ u.x.array).imag / exact + 1) / 2)
+    return float(20 * np.log10(max(gaps)))
 
 
 if __name__ == "__main__":

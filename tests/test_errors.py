@@ -96,7 +96,10 @@ def test_nesting_is_refused_beyond_its_limit():
     [
         (("DG", 1), "Discontinuous"),
         (("CR", 1), "not supported"),
-        (basix.ufl.mixed_element([basix.ufl.element("P", "triangle", 1)] * 2), "Mixed"),
+        (
+            basix.ufl.mixed_element([basix.ufl.element(f, "triangle", 1) for f in ("P", "CR")]),
+            "not supported",
+        ),
     ],
 )
 def test_unsupported_spaces(hierarchy, element, cause):

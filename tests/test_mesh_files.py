@@ -276,9 +276,12 @@ def test_unusable_xdmf(folder):
     with pytest.raises(ValueError, match="several sets of tags.*ignore=.'other'."):
         io.read_mesh(path)
     assert io.read_hierarchy(path, 1, ignore="facets").facet_group(11) == 11
-    squares = mesh.create_unit_square(COMM, 3, 3, mesh.CellType.quadrilateral)
-    with pytest.raises(ValueError, match="Quadrilateral"):
-        io.read_mesh(write_xdmf(folder / "squares.xdmf", squares))
+    if COMM.rank == 0:
+        (folder / "wedges.xdmf").write_text(
+            re.sub("Triangle|Tetrahedron", "Wedge", path.read_text())
+        )
+    with pytest.raises(ValueError, match="type Wedge.*SubdivisionAlgorithm"):
+        io.read_mesh(folder / "wedges.xdmf")
     if COMM.rank == 0:
         (folder / "cut.xdmf").write_bytes(path.read_bytes()[:200])
         path.with_suffix(".h5").unlink()
@@ -303,7 +306,7 @@ def test_a_file_cut_anywhere(folder, options):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"RecombineAll": 1}, "Quadrilateral"),
+        ({"RecombineAll": 1, "RecombinationAlgorithm": 0}, "Triangle.*SubdivisionAlgorithm"),
         ({"ElementOrder": 4}, "order 4"),
         ({"ElementOrder": 3, "SecondOrderIncomplete": 1}, "SecondOrderIncomplete"),
         ({"edit": lambda _: b"Point(1) = {0, 0, 0};\n"}, "not a gmsh mesh"),

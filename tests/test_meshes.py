@@ -124,8 +124,7 @@ def test_groups_by_name_and_number():
 @pytest.mark.parametrize(
     ("create", "cause"),
     [
-        (lambda: mesh.create_unit_square(COMM, 3, 3, mesh.CellType.quadrilateral), "quadrilateral"),
-        (lambda: mesh.create_unit_cube(COMM, 2, 2, 2, mesh.CellType.hexahedron), "hexahedron"),
+        (lambda: mesh.create_unit_cube(COMM, 2, 2, 2, mesh.CellType.prism), "prism"),
         (lambda: mesh.create_unit_interval(COMM, 9), "interval"),
         (lambda: mesh.create_unit_square(COMM, 3, 3, dtype=np.float32), "single-precision"),
         (lambda: "guide.msh", "read_hierarchy"),

@@ -13,6 +13,7 @@ from helpers import (
     COMM,
     PINNED,
     SCHEMES,
+    Case,
     components,
     dense_restrictions,
     dense_system,
@@ -196,8 +197,10 @@ def test_a_ported_script_finds_what_linear_problem_gave_it(degree):
 
 
 def test_an_unsupported_mesh_is_named():
-    case = wave(mesh.create_unit_square(COMM, 3, 3, mesh.CellType.quadrilateral), ("P", 2))
-    with pytest.raises(ValueError, match="quadrilateral"):
+    V = fem.functionspace(mesh.create_unit_interval(COMM, 9), ("P", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    case = Case(V, ufl.inner(u, v) * ufl.dx, ufl.conj(v) * ufl.dx, [])
+    with pytest.raises(ValueError, match="interval"):
         oaw.MultiscaleProblem(case.a, case.L)
-    with pytest.raises(ValueError, match="quadrilateral"):
+    with pytest.raises(ValueError, match="interval"):
         oaw.use_multigrid(LinearProblem(case.a, case.L, petsc_options_prefix="q_").solver, case.V)

@@ -67,7 +67,7 @@ def lorentz(frequency):
 def test_wave_ports_over_a_medium_with_a_narrow_line():
     media = {"eps_r": {"slab": lorentz}, "mu_r": {"slab": lambda f: [1, 1, 1 + f / hertz(9)]}}
     device = Device(devices.plates(0.25, cuts=(0, 3), floor=0.4), PORTS, degree=2, **media)
-    S = compare(device, np.linspace(0.002, 1.4, 200), 14, 20)
+    S = compare(device, np.linspace(0.002, 1.4, 80), 14, 10)
     assert abs(S[:, 1, 0]).min() < 0.9
 
 

@@ -38,8 +38,12 @@ class Smoothing:
         self.degree = (elements.potential_element(level.dofs.element) or level.dofs.element).degree
         # Patches take one sweep. At degree 2 in 3D, N1curl is faster without, until refinement has
         # multiplied a mesh's bad cells.
-        is_edges = level.dofs.element.family == basix.ElementFamily.N1E and level.dimension == 3
+        family = level.dofs.element.family
+        is_edges = family == basix.ElementFamily.N1E and level.dimension == 3
         self.sweeps = {1: 3, 2: 2 if is_edges and level.parent is None else 1}.get(self.degree, 1)
+        # The patch of an edge holds only its own two dofs there.
+        if (family, self.degree) == (basix.ElementFamily.N2E, 2):
+            self.sweeps = 2
         self._active = free
         if region is not None:
             self._active = free.copy()

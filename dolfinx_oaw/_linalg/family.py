@@ -88,6 +88,11 @@ class Family:
         factor = csr_array(self.vectors @ csr_array(self.factors[i]))
         return LowRank(self.terms[0].comm, factor, self.cores[i])
 
+    def apply(self, i: int, x: np.ndarray) -> np.ndarray:
+        """Its whole matrix times a vector."""
+        image = sum(w * term.apply(x) for w, term in zip(self.weights[i], self.terms, strict=True))
+        return image if (update := self.update(i)) is None else image + update.apply(x)
+
     def source(self, i: int, k: int) -> np.ndarray:
         """Its right-hand side k."""
         return np.asarray(self.vectors @ self.sources[i, :, k], self.terms[0].local.dtype)

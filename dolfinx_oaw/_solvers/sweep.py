@@ -16,18 +16,25 @@ from dolfinx_oaw._solvers.systems import System
 
 # With a larger basis, the small systems are no longer cheap.
 _LARGEST = 1000
+# The most corrections with one factor, and the share of one that must be new to the basis.
+_CORRECTIONS, _NEW = 8, 1e-3
+
+
+def create_system(grids: Grids, family: Family, i: int, options: Options) -> System:
+    """That of a member. Collective."""
+    collect_garbage(family.terms[0].comm)
+    return System(grids, family.matrix(i), options, update=family.update(i))
 
 
 def solve_member(
-    grids: Grids,
+    system: System,
     family: Family,
     i: int,
-    options: Options,
     guesses: np.ndarray | None = None,
     columns: list[int] | None = None,
 ) -> np.ndarray:
-    """The solutions for some sources, by default all, as rows. Collective."""
-    system = System(grids, family.matrix(i), options, update=family.update(i))
+    """The solutions for some of a member's sources, by default all, as rows. Collective."""
+    grids = system.grids
     columns = columns or list(range(family.sources.shape[2]))
     loads = {grids.finest: [family.source(i, k) for k in columns]}
     # Without a guess, each level gives one to the next.
@@ -41,8 +48,6 @@ def solve_member(
                 X = np.array([grids.prolongation(j - 1, j).apply(x) for x in X])
             for b, x in zip(loads[j], X, strict=True):
                 system.solve(j, b, x).warn_if_inaccurate()
-    del system
-    collect_garbage(family.terms[0].comm)
     return X
 
 
@@ -89,13 +94,14 @@ def sweep(
         grown = len(projection) + 2 * width
         if grown > _LARGEST or not memory.fits(rows.comm, 16 * grown * rows.total):
             for i in range(count):
-                X = solve_member(grids, family, i, options, guess(i))
+                X = solve_member(create_system(grids, family, i, options), family, i, guess(i))
                 responses[i] = responses_of(family, i, X)
                 report()
             return Sweep(responses, count)
         ends = [i for i in (count - 1, 0) if pending[i]]
         i = ends[0] if ends else int(np.argmax(np.where(pending, residuals, -1)))
-        projection.extend(solve_member(grids, family, i, relaxed, guess(i)), rtol / 10)
+        system = create_system(grids, family, i, relaxed)
+        projection.extend(solve_member(system, family, i, guess(i)), rtol / 10)
         pending[i], before = False, (Y, responses)
         report()
         Y, responses, residuals = projection.solve()
@@ -105,4 +111,16 @@ def sweep(
         changed = np.abs(responses - before[1]).max()
         if not ends and changed <= tolerance and moved.max() <= 0.3 * np.sqrt(tolerance):
             break
+        # A factor costs far more than a solve with it, so it also corrects the worst members.
+        for _ in range(min(system.solves_per_factor() // width, _CORRECTIONS)):
+            worst = int(np.argmax(residuals))
+            if residuals[worst] < 10 * rtol or len(projection) + 2 * width > _LARGEST:
+                break
+            steps = projection.expand(Y[worst])
+            for k, x in enumerate(steps):
+                r = family.source(worst, k) - family.apply(worst, x)
+                system.cycle()(r, x)
+            projection.extend(steps, _NEW)
+            Y, responses, residuals = projection.solve()
+        del system
     return Sweep(responses, int(np.count_nonzero(~pending)))

@@ -55,7 +55,7 @@ class System:
         limit: int | None = None,
         update: LowRank | None = None,
     ) -> None:
-        self._grids, self._options, self._update = grids, options, update
+        self.grids, self._options, self._update = grids, options, update
         self._limit = limit or Limits.of(options).iterations or np.inf
         self._supervisor: tuple[int, Supervisor] | None = None
         self._calibrated = False
@@ -71,15 +71,15 @@ class System:
                     "The mass term is lost in round-off in some cells, which a wave port does not "
                     "allow. Raise the frequency, or use lumped ports."
                 )
-            self.gauge = Gauge(self._grids, self.matrix(self._grids.finest), rows)
-            self.multigrid = Multigrid(self._grids, self.gauge.regular, self._options, self._limit)
+            self.gauge = Gauge(self.grids, self.matrix(self.grids.finest), rows)
+            self.multigrid = Multigrid(self.grids, self.gauge.regular, self._options, self._limit)
             self._supervisor = None
         return rows is not None
 
     def _regularise_late(self) -> bool:
         """After a solve has met a singularity, which a mass term near round-off can cause."""
-        A = self.matrix(self._grids.finest)
-        if self.gauge or not self._regularise(survey.massless(self._grids, A, _LITTLE_MASS)):
+        A = self.matrix(self.grids.finest)
+        if self.gauge or not self._regularise(survey.massless(self.grids, A, _LITTLE_MASS)):
             return False
         warnings.warn(
             "The mass term is lost in round-off in some cells, so the problem is solved as "
@@ -90,7 +90,7 @@ class System:
 
     def _can_resonate(self) -> bool:
         """Whether there is a wave, and no cell in which it is too slow for round-off."""
-        grids, j = self._grids, self._grids.finest
+        grids, j = self.grids, self.grids.finest
         A, phase = self.matrix(j), self.multigrid.phase
         is_wave = survey.dofs_per_wavelength(grids, j, A, phase, None) < 1e4
         return is_wave and survey.massless(grids, A, 1e-8) is None
@@ -98,7 +98,7 @@ class System:
     def supervisor(self, j: int) -> Supervisor:
         """That of multigrid on level j. Only the last is kept, with its Krylov vectors."""
         if self._supervisor is None or self._supervisor[0] != j:
-            update = self._update if j == self._grids.finest else None
+            update = self._update if j == self.grids.finest else None
             A = LinearMap.of(self.multigrid.matrix(j), update)
             plan = MultigridPlan(self.multigrid, j, update is not None)
             self._supervisor = (j, Supervisor(A, plan, self._options))
@@ -141,18 +141,26 @@ class System:
         """The preconditioner of the finest level."""
         while True:
             try:
-                return self.supervisor(self._grids.finest).preconditioner()
+                return self.supervisor(self.grids.finest).preconditioner()
             except SingularError:
                 if not self._regularise_late():
                     raise
 
+    def solves_per_factor(self) -> int:
+        """If the finest level has been factorised, how many solves cost as much; otherwise 0."""
+        multigrid, finest = self.multigrid, self.grids.finest
+        if self.gauge or "pc_type" in self._options or multigrid.base < finest:
+            return 0
+        cost = multigrid.direct(finest).forecast
+        return int(cost.setup / cost.use) if multigrid.direct(finest).is_exact else 0
+
     def solve_directly(self, b: np.ndarray, x: np.ndarray, data: np.ndarray | None) -> Convergence:
         """Solve on the finest level by a factorisation that is not kept."""
-        j, made = self._grids.finest, {}
+        j, made = self.grids.finest, {}
 
         def solve(b: np.ndarray, x: np.ndarray, goal: Goal) -> Convergence:
             if (A := self.multigrid.matrix(j)) not in made:
-                direct = Direct(A, self._options.scope("factor_"), self._grids.dimension)
+                direct = Direct(A, self._options.scope("factor_"), self.grids.dimension)
                 plan = Plan(f"level {j}", direct.prepare, direct.is_exact)
                 made[A] = direct, Supervisor(LinearMap.of(A), plan, self._options)
             return made[A][1].solve(b, x, goal)
@@ -186,13 +194,13 @@ class System:
         offset = np.zeros_like(b)
         if data is not None:
             offset = self.gauge.offset(data)
-            for i in reversed(range(j, self._grids.finest)):
-                offset = self._grids.prolongation(i, i + 1).apply_transpose(offset)
+            for i in reversed(range(j, self.grids.finest)):
+                offset = self.grids.prolongation(i, i + 1).apply_transpose(offset)
         return self.gauge.solve(j, self.matrix(j), solve, b, x, limits, offset)
 
     def calibrate(self) -> None:
         """Before a solve on the finest level alone, find any stall by cheap ones lower down."""
-        multigrid, finest = self.multigrid, self._grids.finest
+        multigrid, finest = self.multigrid, self.grids.finest
         if self._calibrated or "pc_type" in self._options:
             return
         self._calibrated = True

@@ -21,7 +21,7 @@ from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.nodes import skeleton
 from dolfinx_oaw._problems.problem import MultiscaleProblem, decompose, matrix_of, options_of
 from dolfinx_oaw._problems.solution import MultiscaleSolution
-from dolfinx_oaw._solvers.sweep import responses_of, solve_member, sweep
+from dolfinx_oaw._solvers.sweep import create_system, responses_of, solve_member, sweep
 from dolfinx_oaw.maxwell import _forms, _materials
 from dolfinx_oaw.maxwell._boundaries import Boundaries
 from dolfinx_oaw.maxwell._lumped import LumpedPort, gaps_of
@@ -236,7 +236,9 @@ class Model:
         source = family.source(0, port)
         if (update := family.update(0)) is not None:
             # The schemes take sparse matrices, so the rest of the ports' term becomes a source.
-            (x,) = solve_member(self.levels, family, 0, options_of(self._problem), columns=[port])
+            system = create_system(self.levels, family, 0, options_of(self._problem))
+            (x,) = solve_member(system, family, 0, columns=[port])
+            del system
             source = source - update.apply(x)
         solution = decompose(self._problem, family.matrix(0), 2j * roots[port] * source)
         waves = family.response(0, solution.u.x.array[: len(self._free)][self._free]) / roots[port]
@@ -246,7 +248,8 @@ class Model:
         """At one frequency: S, and the free dofs of A⁻¹ H, with a row for each port."""
         family, _ = self.family(band)
         assert self._problem is not None
-        X = solve_member(self.levels, family, 0, options := options_of(self._problem))
+        options = options_of(self._problem)
+        X = solve_member(create_system(self.levels, family, 0, options), family, 0)
         options.warn_of_unused()
         return 2j * responses_of(family, 0, X) - np.eye(len(X)), X
 

@@ -55,7 +55,7 @@ class Traces:
     def mass(self, surface: Surface, weights: np.ndarray, *masks: np.ndarray) -> Matrix:
         """T, given the tensor on each facet's cell, on masks of the rows and the columns."""
         _materials.on_cells(self.weight, surface.entities[:, 0], weights)
-        return surface.matrix(self.product(ufl.TrialFunction(self.V)), *masks)
+        return surface.matrix(surface.compile(self.product(ufl.TrialFunction(self.V))), *masks)
 
 
 @dataclass(frozen=True)
@@ -133,25 +133,36 @@ class CrossSection:
         cross = np.cross(self.outline.normal, np.eye(3))
         return cross.T @ np.linalg.inv(mu) @ cross
 
+    @cached_property
+    def _forms(self) -> list[fem.Form]:
+        """T, G, M, and in 3D S, each with the weight."""
+        traces, mesh = self.traces, self.surface.mesh
+        u, psi, weight = (
+            ufl.TrialFunction(traces.V),
+            ufl.TrialFunction(traces.W),
+            traces.weight[0, 0],
+        )
+        integrands = [traces.product(u), traces.product(ufl.grad(psi))]
+        integrands.append(weight * ufl.inner(psi, ufl.TestFunction(traces.W)))
+        if mesh.topology.dim == 3:
+            curls = (
+                ufl.dot(ufl.curl(w), ufl.FacetNormal(mesh)) for w in (u, ufl.TestFunction(traces.V))
+            )
+            integrands.append(weight * ufl.inner(*curls))
+        return [self.surface.compile(each) for each in integrands]
+
     def _matrices(self, eps: np.ndarray, mu: np.ndarray) -> list[Matrix]:
         """T_ε, G_ε, T_ν and G_ν with the rows of the whole trace; M_ε, and in 3D S."""
         if self._kept is not None and np.array_equal(self._kept[0], [eps, mu]):
             return self._kept[1]
-        traces, surface, n = self.traces, self.surface, self.outline.normal
-        u, v = ufl.TrialFunction(traces.V), ufl.TestFunction(traces.V)
-        psi, found = ufl.TrialFunction(traces.W), []
+        (T, G, M, *S), matrix, n, found = self._forms, self.surface.matrix, self.outline.normal, []
         for tensors in (eps, self.turned(mu)):
             self.weigh(tensors)
-            found.append(surface.matrix(traces.product(u), self.trace, self.unknown))
-            found.append(surface.matrix(traces.product(ufl.grad(psi)), self.trace, self.potentials))
+            found += [matrix(T, self.trace, self.unknown), matrix(G, self.trace, self.potentials)]
         self.weigh(eps @ n @ n)
-        mass = traces.weight[0, 0] * ufl.inner(psi, ufl.TestFunction(traces.W))
-        found.append(surface.matrix(mass, self.potentials, self.potentials))
-        if surface.mesh.topology.dim == 3:
-            self.weigh(np.linalg.inv(mu) @ n @ n)
-            curls = (ufl.dot(ufl.curl(w), ufl.FacetNormal(surface.mesh)) for w in (u, v))
-            stiffness = traces.weight[0, 0] * ufl.inner(*curls)
-            found.append(surface.matrix(stiffness, self.unknown, self.unknown))
+        found.append(matrix(M, self.potentials, self.potentials))
+        self.weigh(np.linalg.inv(mu) @ n @ n)
+        found += [matrix(each, self.unknown, self.unknown) for each in S]
         self._kept = np.array([eps, mu]), found
         return found
 

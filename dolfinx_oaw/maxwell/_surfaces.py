@@ -69,16 +69,17 @@ class Surface:
         mesh.topology.create_connectivity(dim - 1, dim)
         self.ds = ufl.Measure("ds", mesh, subdomain_data=[(1, self.entities.ravel())])(1)
 
-    def matrix(
-        self, integrand: ufl.core.expr.Expr, rows: np.ndarray, columns: np.ndarray
-    ) -> Matrix:
-        """Its integral, on two masks of the owned dofs."""
-        assembled = fem.assemble_matrix(compile_form(integrand * self.ds, self.comm))
-        return Matrix.from_dolfinx(self.comm, assembled).submatrix(rows, columns)
+    def compile(self, integrand: ufl.core.expr.Expr) -> fem.Form:
+        """Its integral."""
+        return compile_form(integrand * self.ds, self.comm)
+
+    def matrix(self, form: fem.Form, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+        """A compiled integral, on two masks of the owned dofs."""
+        return Matrix.from_dolfinx(self.comm, fem.assemble_matrix(form)).submatrix(rows, columns)
 
     def vector(self, integrand: ufl.core.expr.Expr, rows: np.ndarray) -> np.ndarray:
         """Its integral, on a mask of the owned dofs."""
-        assembled = fem.assemble_vector(compile_form(integrand * self.ds, self.comm))
+        assembled = fem.assemble_vector(self.compile(integrand))
         assembled.scatter_reverse(la.InsertMode.add)
         return assembled.array[: len(rows)][rows]
 
