@@ -101,16 +101,17 @@ class Gap:
         self._hierarchy, self._outline = hierarchy, Outline(hierarchy, self.group)
         self.surface = Surface(V.mesh, _forms.facets_of(hierarchy, list(self.group.tags)))
         self._direction = None if direction is None else self._in_plane(direction)
-        low, high = self._ends = self._outline.span(self._across(self._outline.nodes))
         dim, (points, _, weights) = V.mesh.geometry.dim, self.surface.quadrature
         area = self.surface.comm.allreduce(weights.sum())
+        self._centre = self.surface.comm.allreduce(weights @ points) / area
+        low, high = self._ends = self._outline.span(self._across(self._outline.nodes))
         if self._direction is None:
             if dim == 2 or not 0.75 < area / (np.pi * (high**2 - low**2)) < 1.1 or low < high / 1e3:
                 raise ValueError(
                     f"{self._outline.name} is radial, but is no whole ring between two conductors "
                     "in 3D. Give a direction as a vector, or use WavePort."
                 )
-            r = ufl.SpatialCoordinate(V.mesh) - constant(V, self._outline.centre)
+            r = ufl.SpatialCoordinate(V.mesh) - constant(V, self._centre)
             self.shape = constant(V, 1 / np.log(high / low)) * r / ufl.dot(r, r)
             squares = (self._across(points) * np.log(high / low)) ** -2
         else:
@@ -136,7 +137,7 @@ class Gap:
 
     def _across(self, x: np.ndarray) -> np.ndarray:
         """The coordinate that runs from one conductor to the other."""
-        offsets = x - self._outline.centre
+        offsets = x - self._centre
         if self._direction is None:
             return np.linalg.norm(offsets, axis=-1)
         return offsets @ self._direction
