@@ -1,6 +1,6 @@
 # Every target sets up what it needs: see containers/environment.sh.
 SHELL := bash
-.PHONY: env demo test test-more test-serial test-parallel test-real test-oldest lint bench bench-rf paper
+.PHONY: env demo test test-more test-serial test-parallel test-real test-oldest lint bench bench-rf bench-spaces paper
 
 # Runs the rest of the line with that Python, and its mpiexec, first on the PATH.
 with = . containers/activate.sh $(1) $(2) &&
@@ -11,7 +11,8 @@ JOBS ?= 2
 
 # Three ranks are slow on two cores, so they run the tests where a third, or empty, rank matters.
 THREE_RANKS ?= -k "without_cells or ranks_agree or no_free_dofs or components_equal or tags_reach \
-	or on_one_rank or submesh or sheet or read_back or whole_field"
+	or on_one_rank or submesh or resistive_sheet or nothing_uses or read_back or whole_field \
+	or (kernels_of_boxes and N1curl) or become_round or half_filled"
 
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
@@ -56,6 +57,9 @@ bench:
 
 bench-rf:
 	@$(COMPLEX) "$$python" benchmarks/rf.py $(ARGS)
+
+bench-spaces:
+	@$(COMPLEX) "$$python" benchmarks/spaces.py $(ARGS)
 
 paper:
 	@$(COMPLEX) "$$python" benchmarks/paper.py $(ARGS)

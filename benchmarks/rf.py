@@ -105,7 +105,7 @@ def emerge() -> None:
             return device.s_parameters(np.linspace(*band, 101), progress=False)
 
         sweep()  # compiles
-        network, seconds = timed(sweep)
+        network, seconds = sorted((timed(sweep) for _ in range(3)), key=lambda run: run[1])[1]
         if (gap := abs(network.s_mag - peer["s"]).max()) > 1e-2:
             raise RuntimeError(f"The answers differ by {gap:.1e}.")
         dofs = fem.functionspace(mesh.mesh, ("N1curl", 2)).dofmap.index_map.size_global

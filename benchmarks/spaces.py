@@ -50,7 +50,7 @@ def hexahedra() -> None:
 def axisymmetric() -> None:
     """A gold ball with a PML, on N1curl × Lagrange"""
     rows = []
-    for size, levels, degree in (0.038, 3, 2), (0.054, 3, 3):
+    for size, levels, degree in (0.04, 4, 1), (0.038, 3, 2):
         small, model = ported.ball(0.1, 2, degree), ported.ball(size, levels, degree)
         for means, options in ("default", {}), ("multigrid", {"mg_coarse_level": 0}):
             row, u = compare(f"degree {degree}, {means}", small, model, petsc_options=options)

@@ -81,8 +81,10 @@ def sweep(
         report: Is called after each full solve.
     """
     rows, count, width = family.terms[0].rows, len(family), family.sources.shape[2]
-    # The responses have the square of the solutions' error.
-    rtol = float(np.clip(3e-3 * np.sqrt(tolerance), DEFAULT_RTOL, 1e-5))
+    # With symmetry, the responses have the square of the solutions' error.
+    is_symmetric = all(term.is_symmetric for term in family.terms)
+    rtol = 3e-3 * np.sqrt(tolerance) if is_symmetric else tolerance / 100
+    rtol = float(np.clip(rtol, DEFAULT_RTOL, 1e-5))
     relaxed, projection = options.with_default("ksp_rtol", rtol), Projection(family)
     pending, Y = np.ones(count, bool), np.zeros((count, 0, width))
     responses, residuals = np.full((count, width, width), np.inf + 0j), np.zeros(count)

@@ -78,10 +78,8 @@ class Model:
 
     def __init__(self, hierarchy: MeshHierarchy, setup: Setup, degree: int) -> None:
         self.hierarchy, self.setup, self.degree = hierarchy, setup, degree
-        self.comm, self.V = (
-            core(hierarchy).comm,
-            fem.functionspace(hierarchy.meshes[-1], ("N1curl", degree)),
-        )
+        self.comm = core(hierarchy).comm
+        self.V = fem.functionspace(hierarchy.meshes[-1], ("N1curl", degree))
         faces = self._faces()
         groups = [group for port, _ in faces for group in groups_of(port)]
         self.boundaries = Boundaries(
@@ -208,7 +206,7 @@ class Model:
         return parts
 
     def _boundary(self, band: Band, tolerance: float) -> tuple[Family, np.ndarray]:
-        """All but the volume, which holds every check of a frequency; and √Y of each port."""
+        """All but the volume, with every check of a frequency; and √Y of each port."""
         ports, roots = zip(*(t.family(band, tolerance) for t in self._terminals), strict=True)
         family = Family.join([*ports, *self._walls(band)])
         self.media.check_resolution(band)
