@@ -134,3 +134,5 @@ def test_bad_openings():
     ]:
         with pytest.raises(ValueError, match=cause):
             Device(guide, ports, **options).far_field(hertz(1.0))
+    with pytest.warns(UserWarning, match="PML is only 1.* cells deep"):
+        Device(devices.plates(0.25, cuts=(0, 1, 1.25)), ["in"], pml="part 1")

@@ -90,7 +90,7 @@ class Family:
 
     def apply(self, i: int, x: np.ndarray) -> np.ndarray:
         """Its whole matrix times a vector."""
-        image = sum(w * term.apply(x) for w, term in zip(self.weights[i], self.terms, strict=True))
+        image = self.weights[i] @ np.array([term.apply(x) for term in self.terms])
         return image if (update := self.update(i)) is None else image + update.apply(x)
 
     def source(self, i: int, k: int) -> np.ndarray:

@@ -5,6 +5,7 @@ other cells it takes the form's own quadrature rule, but not the derivatives of 
 cancel in a curl. DOLFINx still evaluates the media, and assembles every other term.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -134,7 +135,7 @@ class Assembler:
     def __init__(self, a: ufl.Form, level: Level, **options: Any) -> None:
         self._level, element, mesh = level, level.dofs.element, level.mesh
         self._media: list[tuple[fem.Form, int | None]] = []
-        create = partial(compile_form, comm=level.comm, **options)
+        create: Callable[[ufl.Form], fem.Form] = partial(compile_form, comm=level.comm, **options)
         is_plain = mesh.geometry.cmaps[0].degree == element.degree == 1 and not is_box(
             element.cell_type
         )

@@ -144,8 +144,10 @@ class Model:
         return terminal
 
     def warn_of_oversights(self) -> None:
-        """Of groups that nothing uses, and of ports whose mode needs a wall that is missing."""
+        """Of groups that nothing uses, a thin PML, and ports that lack a wall."""
         self.boundaries.warn_of_unused()
+        if self._layer is not None:
+            self._layer.check_resolution(self.degree)
         coated = _forms.facets_of(self.hierarchy, [t for ts in self.boundaries.sheets for t in ts])
         for terminal in self._terminals:
             if isinstance(terminal, WaveTerminal):

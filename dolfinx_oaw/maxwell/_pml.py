@@ -17,6 +17,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, compute_incident_entities
 from scipy.spatial import KDTree
 
+from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._hierarchy.meshes import MeshHierarchy, core, find_group, truncated
 from dolfinx_oaw._hierarchy.refinement import cell_corners, cell_entities
@@ -31,7 +32,9 @@ from dolfinx_oaw.maxwell._surfaces import halo_of, spatial
 _PHASE = 2.5 - 4.3j
 # The stretch grows as this power of the depth.
 _GRADING = 0.5
+# The facets that are searched for the nearest point.
 _CANDIDATES = 12
+_FEWEST_DOFS = 2.8
 
 
 def cells_of(hierarchy: MeshHierarchy, groups: _forms.Groups) -> np.ndarray:
@@ -108,7 +111,10 @@ class Layer:
 
         outer = np.argwhere((inside + outside)[facets] == 1)
         thickness = self._thickness(comm, *(_on_facets(mesh, x, outer) for x in (corners, d)))
-        d *= np.linalg.norm(d, axis=2, keepdims=True) ** _GRADING / thickness ** (1 + _GRADING)
+        depths = np.linalg.norm(d, axis=2, keepdims=True)
+        step = comm.allreduce(np.ptp(depths, axis=1).sum()) / comm.allreduce(len(d))
+        self._cells_deep = thickness / step
+        d *= depths**_GRADING / thickness ** (1 + _GRADING)
         self._slopes = np.zeros((len(d), 3, 3))
         linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
         centre = linear.points.mean(axis=0, keepdims=True)
@@ -120,6 +126,14 @@ class Layer:
         self._examples = [
             np.concatenate(comm.allgather(each[some])) for each in (self._slopes, self._which)
         ]
+
+    def check_resolution(self, degree: int) -> None:
+        """Warn if the mesh cannot follow the wave's decay. Not collective."""
+        if self._cells_deep * degree < _FEWEST_DOFS:
+            warn(
+                f"The PML is only {self._cells_deep:.1f} cells deep, so at degree {degree} it "
+                "reflects much. Mesh it with 3 cells at degree 2, or 10 at degree 1."
+            )
 
     @staticmethod
     def _inner_surface(coarsest: MeshHierarchy, groups: _forms.Groups) -> np.ndarray:
