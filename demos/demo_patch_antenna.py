@@ -44,7 +44,7 @@ if is_first:
     distance, law = field.add("Distance"), field.add("MathEval")
     edges = gmsh.model.getBoundary(parts[4] + parts[5], oriented=False)
     field.setNumbers(distance, "CurvesList", [tag for _, tag in edges])
-    field.setString(law, "F", f"Min({args.size} + 0.8 * F{distance}, 18)")
+    field.setString(law, "F", f"Min({args.size} + 0.8 * F{distance}, 15)")
     field.setAsBackgroundMesh(law)
     gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
     gmsh.model.mesh.generate(3)

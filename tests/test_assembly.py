@@ -29,7 +29,7 @@ def forms(V):
     """One that the tables take whole, and one with all that they must leave to DOLFINx."""
     domain, dim = V.mesh, V.mesh.topology.dim
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
-    cells = mesh.locate_entities(domain, dim, lambda x: x[0] < 0.51)
+    cells = mesh.locate_entities(domain, dim, lambda x: x[0] < 0.7)
     left = ufl.Measure("dx", subdomain_data=mesh.meshtags(domain, dim, cells, 7), domain=domain)
     eps, nu = random_medium(domain, (dim, dim)), random_medium(domain, (3, 3) if dim == 3 else None)
     chiral = inner(curl(u), v if dim == 3 else v[0]) * fem.Constant(domain, default_scalar_type(2))

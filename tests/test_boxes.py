@@ -129,7 +129,8 @@ CASES += [(3, each) for each in (("N1curl", 1), ("N1curl", 2), ("RT", 1), ("P", 
 @pytest.mark.parametrize("scheme", ["galerkin", "moment", "interpolation"])
 @pytest.mark.parametrize(("dim", "element"), CASES, ids=str)
 def test_boxes_have_the_components_of_the_dense_formulas(dim, element, scheme):
-    hierarchy = oaw.MeshHierarchy(shuffled_boxes(dim, 2), 5 - dim)
+    # At degree 3, a third level's detail is too small to be checked.
+    hierarchy = oaw.MeshHierarchy(shuffled_boxes(dim, 2), 2 if element[1] == 3 else 5 - dim)
     check_scheme(wave(hierarchy.meshes[-1], element), hierarchy, scheme)
 
 

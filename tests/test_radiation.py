@@ -93,7 +93,7 @@ def test_a_fed_dipole_and_its_picture(folder):
 
 @pytest.mark.parallel
 def test_a_monopole_over_a_ground_has_twice_the_directivity():
-    hierarchy = devices.dipole(0.16, layer=0.25, reach=0.35, ground=True)
+    hierarchy = devices.dipole(0.12, layer=0.25, reach=0.35, ground=True)
     far = Device(hierarchy, FEED, metal="arms", pml="layer", degree=2).far_field(hertz(K0))
     assert far.directivity([np.pi / 2, 2], 1) == pytest.approx([3.28, 0], rel=0.03)
     assert far.efficiency == pytest.approx(1, abs=2e-3)
