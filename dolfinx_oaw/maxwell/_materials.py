@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 import numpy.typing as npt
+import scipy.linalg
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -57,6 +58,12 @@ def as_material(value: npt.ArrayLike, gdim: int) -> np.ndarray:
 def as_tensor(value: np.ndarray) -> np.ndarray:
     """A checked material as a 3 × 3 tensor."""
     return value if value.ndim else value * np.eye(3)
+
+
+def square_roots(matrices: np.ndarray) -> np.ndarray:
+    """The principal root of each. Older SciPy takes one at a time, and may widen its type."""
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    return np.array([scipy.linalg.sqrtm(m) for m in flat], complex).reshape(matrices.shape)
 
 
 def tensors_at(table: Table, tags: Iterable[int]) -> np.ndarray:

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import ufl
 from dolfinx import fem
 
@@ -70,7 +69,7 @@ def _surface_admittances(eps: np.ndarray, mu: np.ndarray, dim: int) -> np.ndarra
     ratios = eps / mean[..., None, None]
     if not (ratios * (1 - np.eye(3))).any():
         return np.sqrt(ratios)
-    return np.reshape([scipy.linalg.sqrtm(m) for m in ratios.reshape(-1, 3, 3)], ratios.shape)
+    return _materials.square_roots(ratios)
 
 
 class Model:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
-import scipy.linalg
 import ufl
 from scipy.sparse import coo_array, csr_array
 
@@ -177,7 +176,7 @@ class WaveTerminal:
         if width > 1:
             # The mesh leaves degenerate modes not quite orthogonal.
             unit = (Y + Y.swapaxes(1, 2)) / (2 * roots[:, None] * roots[:, :, None])
-            H = H @ np.linalg.inv([scipy.linalg.sqrtm(each) for each in unit])
+            H = H @ np.linalg.inv(_materials.square_roots(unit))
 
         factors, cores = np.zeros((*H.shape[:2], 0)), np.zeros((len(c), 0, 0))
         if not all(map(self._is_local, nodes)):
