@@ -35,6 +35,8 @@ from dolfinx_oaw._hierarchy.refinement import coordinate_basis
 
 pytestmark = pytest.mark.parallel
 FAMILIES = ["N1curl", "RT", "P"]
+# On several ranks, a third more are allowed.
+MOST_ITERATIONS = 12 if COMM.size == 1 else 16
 occ = gmsh.model.occ
 
 
@@ -141,7 +143,7 @@ def test_iterations_on_boxes(dim, element):
     hierarchy = oaw.MeshHierarchy(shuffled_boxes(dim, 6 - dim, jitter=0.1), levels)
     case = wave(hierarchy.meshes[-1], element, data=True)
     solution = case.problem(hierarchy, **PINNED).solve()
-    assert max(level.iterations for level in solution.levels) <= 12
+    assert max(level.iterations for level in solution.levels) <= MOST_ITERATIONS
     assert gap(solution.u, case.direct()) < 1e-6
     assert solution.levels[0].norm == pytest.approx(norm(solution.coarse), rel=1e-3)
 

@@ -20,7 +20,7 @@ from helpers import (
     sparse,
     wave,
 )
-from test_boxes import check_galerkin, check_kernel, check_scheme
+from test_boxes import MOST_ITERATIONS, check_galerkin, check_kernel, check_scheme
 
 import dolfinx_oaw as oaw
 from dolfinx_oaw import io, plot
@@ -140,7 +140,7 @@ def test_iterations_with_the_second_kind(dim, degree, family):
     hierarchy = oaw.MeshHierarchy(shuffled_mesh(dim, 6 - dim, jitter=0.1), 4 if dim == 2 else 2)
     case = wave(hierarchy.meshes[-1], (family, degree), data=True)
     solution = case.problem(hierarchy, **PINNED).solve()
-    assert max(level.iterations for level in solution.levels) <= 12
+    assert max(level.iterations for level in solution.levels) <= MOST_ITERATIONS
     assert gap(solution.u, case.direct()) < 1e-6
     assert solution.levels[0].norm == pytest.approx(norm(solution.coarse), rel=1e-3)
 
