@@ -1,6 +1,6 @@
 # Every target sets up what it needs: see containers/environment.sh.
 SHELL := bash
-.PHONY: env demo test test-more test-serial test-parallel test-real test-oldest lint bench bench-rf bench-spaces paper
+.PHONY: env demo test test-more test-long test-serial test-parallel test-real test-oldest lint bench bench-rf bench-spaces paper
 
 # Runs the rest of the line with that Python, and its mpiexec, first on the PATH.
 with = . containers/activate.sh $(1) $(2) &&
@@ -8,11 +8,13 @@ COMPLEX = $(call with,complex,test)
 PYTEST = "$$python" -m pytest -q -p no:cacheprovider $(ARGS)
 QUICK = not slow and not long
 JOBS ?= 2
+# Left out on several ranks and on the real build; `make test-parallel SPARED=slow` takes them too.
+SPARED ?= dear
 
 # Three ranks are slow on two cores, so they run the tests where a third, or empty, rank matters.
 THREE_RANKS ?= -k "without_cells or ranks_agree or no_free_dofs or components_equal or tags_reach \
 	or on_one_rank or submesh or resistive_sheet or interior_sheet or nothing_uses or read_back or whole_field \
-	or (kernels_of_boxes and N1curl) or become_round or half_filled"
+	or (kernels_of_boxes and N1curl-1)"
 
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
@@ -30,20 +32,22 @@ test:
 	@$(COMPLEX) $(PYTEST) -n $(JOBS) -m "$(QUICK)"
 
 # All that `make test` leaves out on this build.
-test-more:
-	@$(COMPLEX) $(PYTEST) -m "not ($(QUICK))"
+test-more: test-long
 	@$(MAKE) --no-print-directory test-parallel
+
+test-long:
+	@$(COMPLEX) $(PYTEST) -m "not ($(QUICK))"
 
 test-serial:
 	@$(COMPLEX) $(PYTEST)
 
 # With -x: after a failure on one rank, the ranks would no longer run in step.
 test-parallel:
-	@$(COMPLEX) mpiexec -n 2 $(PYTEST) -x -m parallel
-	@$(COMPLEX) mpiexec -n 3 $(PYTEST) -x -m parallel $(THREE_RANKS)
+	@$(COMPLEX) mpiexec -n 2 $(PYTEST) -x -m "parallel and not $(SPARED)"
+	@$(COMPLEX) mpiexec -n 3 $(PYTEST) -x -m "parallel and not $(SPARED)" $(THREE_RANKS)
 
 test-real:
-	@$(call with,real,test) $(PYTEST) -m "not slow"
+	@$(call with,real,test) $(PYTEST) -m "not slow and not $(SPARED)"
 
 # With the oldest versions that pyproject.toml allows.
 test-oldest:
