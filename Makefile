@@ -8,8 +8,8 @@ COMPLEX = $(call with,complex,test)
 PYTEST = "$$python" -m pytest -q -p no:cacheprovider $(ARGS)
 QUICK = not slow and not long
 JOBS ?= 2
-# Left out on several ranks and on the real build; `make test-parallel SPARED=slow` takes them too.
-SPARED ?= dear
+# Left out on two ranks and on the real build, for time. With SPARED=slow, they run there too.
+SPARED ?= long
 
 # Three ranks are slow on two cores, so they run the tests where a third, or empty, rank matters.
 THREE_RANKS ?= -k "without_cells or ranks_agree or no_free_dofs or components_equal or tags_reach \
@@ -44,7 +44,7 @@ test-serial:
 # With -x: after a failure on one rank, the ranks would no longer run in step.
 test-parallel:
 	@$(COMPLEX) mpiexec -n 2 $(PYTEST) -x -m "parallel and not $(SPARED)"
-	@$(COMPLEX) mpiexec -n 3 $(PYTEST) -x -m "parallel and not $(SPARED)" $(THREE_RANKS)
+	@$(COMPLEX) mpiexec -n 3 $(PYTEST) -x -m parallel $(THREE_RANKS)
 
 test-real:
 	@$(call with,real,test) $(PYTEST) -m "not slow and not $(SPARED)"

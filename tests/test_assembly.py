@@ -55,7 +55,6 @@ def bent_simplices(dim):
     return with_geometry(straight, basis, x + 0.05 * np.sin(4 * x[..., [1, 2, 0]]))
 
 
-@pytest.mark.dear
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("create", "degree"),

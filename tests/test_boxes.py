@@ -127,7 +127,6 @@ CASES = [(2, (f, p)) for f in FAMILIES for p in (1, 2, 3)]
 CASES += [(3, each) for each in (("N1curl", 1), ("N1curl", 2), ("RT", 1), ("P", 2))]
 
 
-@pytest.mark.dear
 @pytest.mark.long
 @pytest.mark.parametrize("scheme", ["galerkin", "moment", "interpolation"])
 @pytest.mark.parametrize(("dim", "element"), CASES, ids=str)
@@ -137,7 +136,6 @@ def test_boxes_have_the_components_of_the_dense_formulas(dim, element, scheme):
     check_scheme(wave(hierarchy.meshes[-1], element), hierarchy, scheme)
 
 
-@pytest.mark.dear
 @pytest.mark.long
 @pytest.mark.parametrize(("dim", "element"), CASES, ids=str)
 def test_iterations_on_boxes(dim, element):
@@ -250,7 +248,6 @@ def test_a_box_that_is_turned_inside_out_is_found(folder, dim):
         io.read_mesh(folder / "a.xdmf")
 
 
-@pytest.mark.dear
 @pytest.mark.long
 @pytest.mark.complex_only
 def test_a_coaxial_line_of_curved_hexahedra():

@@ -109,7 +109,6 @@ def shorted_guide():
     return {"in": ends["in"], "wall": set(devices.inside(2)).difference(*ends.values())}
 
 
-@pytest.mark.dear
 @pytest.mark.long
 @pytest.mark.complex_only
 @pytest.mark.parametrize("geometry", [gmsh.model, {"wall": circle(1)}], ids=["model", "function"])

@@ -133,7 +133,6 @@ def test_adaptivity_in_a_mixed_space():
     assert 500 < solution.levels[-1].dofs <= 700
 
 
-@pytest.mark.dear
 @pytest.mark.long
 @pytest.mark.parametrize("family", ["N2curl", "BDM"])
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 1), (3, 2)])

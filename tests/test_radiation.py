@@ -37,7 +37,6 @@ def test_an_absorbing_end_across_two_media_and_an_anisotropic_one():
     assert abs(Device(hierarchy, ["in"], absorbing="out", **options).s_matrix(hertz(1.0))) < 1e-3
 
 
-@pytest.mark.dear
 @pytest.mark.long
 @pytest.mark.parallel
 def test_multigrid_converges_in_a_pml_with_corners():
