@@ -172,7 +172,7 @@ def test_complex_data_on_a_real_build(hierarchy):
         (transfers, "allocate"),
         (matrix, "allocate"),
         (flows, "allocate"),
-        (relaxation, "_invert_patches"),
+        (relaxation, "invert_patches"),
         (fem, "form"),
     ],
     ids=lambda value: getattr(value, "__name__", value).rpartition(".")[2],

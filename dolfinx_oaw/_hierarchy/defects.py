@@ -15,6 +15,7 @@ from dolfinx_oaw._base.mpi import lasting
 from dolfinx_oaw._hierarchy.cells import is_box, vertex_weights
 from dolfinx_oaw._hierarchy.refinement import cell_entities, coordinate_basis, num_owned_cells
 from dolfinx_oaw._linalg.halo import Halo
+from dolfinx_oaw._linalg.post import Post
 
 # How far a probe lies from a facet, and may lie outside a cell that holds it; in cell heights.
 _STEP, _TOLERANCE = 1e-5, 1e-9
@@ -147,12 +148,9 @@ def _count_everywhere(comm: MPI.Comm, cells: _Cells, points: np.ndarray) -> np.n
     """``count_holders`` over all ranks. Each gets only the points in its own box."""
     boxes = comm.allgather(cells.bounds())
     sent = [np.flatnonzero(((low <= points) & (points <= high)).all(axis=1)) for low, high in boxes]
-    asked = comm.alltoall([points[rows] for rows in sent])
-    answers = np.split(cells.count_holders(np.vstack(asked)), np.cumsum(list(map(len, asked)))[:-1])
-    counts = np.zeros(len(points), np.int64)
-    for rows, answer in zip(sent, comm.alltoall(answers), strict=True):
-        counts[rows] += answer
-    return counts
+    rows, post = np.concatenate(sent), Post(comm, np.repeat(range(comm.size), list(map(len, sent))))
+    answers = post.reply(cells.count_holders(post.send(points[rows])))
+    return np.bincount(rows, answers, len(points)).astype(np.int64)
 
 
 def determinant_ranges(mesh: Mesh) -> np.ndarray:

@@ -7,8 +7,9 @@ from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._hierarchy import elements
 from dolfinx_oaw._hierarchy.dofs import Dofs
 from dolfinx_oaw._hierarchy.patterns import Descent, bits
+from dolfinx_oaw._linalg.csr import allocate, finish
 from dolfinx_oaw._linalg.kernels import CSR, compiled
-from dolfinx_oaw._linalg.matrix import Matrix, allocate, finish, prune
+from dolfinx_oaw._linalg.matrix import Matrix, prune
 
 # Far below any true entry of a table, and above the round-off of tabulating at high degree.
 _NOISE = 1e-11

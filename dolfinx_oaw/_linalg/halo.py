@@ -1,10 +1,15 @@
 """Who owns an index, and the exchange of ghost values."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.common import IndexMap
 from petsc4py import PETSc
+
+from dolfinx_oaw._linalg.post import Post, broadcasting, create_forest, unit_of
 
 IS_COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 
@@ -14,7 +19,9 @@ class Partition:
 
     def __init__(self, comm: MPI.Comm, size: int) -> None:
         self.comm = comm
-        self.offsets = np.cumsum([0, *comm.allgather(size)])
+        self.offsets = np.zeros(comm.size + 1, np.int64)
+        comm.Allgather(np.array([size], np.int64), self.offsets[1:])
+        np.cumsum(self.offsets, out=self.offsets)
         self.size = int(size)
         self.start = int(self.offsets[comm.rank])
         self.total = int(self.offsets[-1])
@@ -27,10 +34,8 @@ class Partition:
         """Send global indices, and arrays with a row for each, to their owners. Collective."""
         if self.comm.size == 1:
             return [indices, *data]
-        owners = self.owners(indices)
-        masks = (owners == rank for rank in range(self.comm.size))
-        parcels = [[each[mask] for each in (indices, *data)] for mask in masks]
-        return [np.concatenate(part) for part in zip(*self.comm.alltoall(parcels), strict=True)]
+        post = Post(self.comm, self.owners(indices))
+        return [post.send(each) for each in (indices, *data)]
 
     def localise(
         self, indices: np.ndarray, ghosts: np.ndarray | None = None
@@ -75,9 +80,8 @@ class Halo:
         self._forest = None
         if partition.comm.size > 1:
             owners = partition.owners(self.ghosts)
-            remote = np.column_stack([owners, self.ghosts - partition.offsets[owners]])
-            self._forest = PETSc.SF().create(partition.comm)
-            self._forest.setGraph(partition.size, None, remote.astype(PETSc.IntType).ravel())
+            roots = self.ghosts - partition.offsets[owners]
+            self._forest = create_forest(partition.comm, partition.size, owners, roots)
 
     @classmethod
     def of(cls, comm: MPI.Comm, index_map: IndexMap, block_size: int = 1) -> "Halo":
@@ -89,29 +93,29 @@ class Halo:
         """The global number of each local index: owned ones, then ghosts. Not collective."""
         return np.concatenate([self.partition.numbers(), self.ghosts])
 
+    @contextmanager
+    def gathering(self, owned: np.ndarray) -> Iterator[np.ndarray]:
+        """The owners' rows at this rank's ghosts, which arrive by the end of the block."""
+        values = np.empty((len(self.ghosts), *owned.shape[1:]), owned.dtype)
+        if self._forest is None:
+            yield values
+        else:
+            with broadcasting(self._forest, owned, values):
+                yield values
+
     def gather(self, owned: np.ndarray) -> np.ndarray:
-        """The owners' values at this rank's ghosts."""
-        values = np.empty(len(self.ghosts), owned.dtype)
-        if self._forest is not None:
-            arguments = (MPI.Datatype.fromcode(owned.dtype.char), owned, values, MPI.REPLACE)
-            self._forest.bcastBegin(*arguments)
-            self._forest.bcastEnd(*arguments)
-        return values
+        """The same at once."""
+        with self.gathering(owned) as values:
+            return values
 
     def extend(self, owned: np.ndarray) -> np.ndarray:
-        """Owned values followed by ghost values, for integers, marks and rows of them as well."""
-        if self._forest is None:
-            ghosts = owned[:0]
-        elif owned.ndim == 1:
-            ghosts = self.gather(owned.astype(np.float64))
-        else:
-            ghosts = np.column_stack([self.gather(each.astype(np.float64)) for each in owned.T])
-        return np.concatenate([owned, ghosts.astype(owned.dtype)])
+        """Owned rows followed by those of the ghosts."""
+        return np.concatenate([owned, self.gather(owned)])
 
     def reduce(self, ghost_values: np.ndarray, owned: np.ndarray, op: MPI.Op = MPI.SUM) -> None:
-        """Combine ghost values into their owners' entries."""
+        """Combine the ghosts' floating-point rows into those of their owners."""
         if self._forest is not None:
-            arguments = (MPI.Datatype.fromcode(owned.dtype.char), ghost_values, owned, op)
+            arguments = (unit_of(owned), ghost_values, owned, op)
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
 
@@ -120,15 +124,17 @@ class Halo:
 
         An entity's owner may have it in none of its own cells, as happens in a submesh.
         """
-        local = np.full((values.shape[-1], self.partition.size + len(self.ghosts)), -np.inf)
-        local.T[indices] = values
-        return np.column_stack([self.maximum(each) for each in local])
+        local = np.full((self.partition.size + len(self.ghosts), values.shape[-1]), -np.inf)
+        local[indices] = values
+        return self.maximum(local)
 
     def total(self, local: np.ndarray) -> np.ndarray:
         """The sum of the values that the ranks hold for each owned index."""
-        owned = local[: self.partition.size].copy()
-        self.reduce(local[len(owned) :].copy(), owned)
-        return owned
+        if self._forest is None:
+            return local.copy()
+        size, values = self.partition.size, local.astype(np.result_type(local, float), order="C")
+        self.reduce(values[size:], values[:size])
+        return values[:size].astype(local.dtype, copy=False)
 
     def summed(self, indices: np.ndarray, values: np.ndarray | float = 1.0) -> np.ndarray:
         """For each local index, ghosts included, the sum of the values that ranks list with it."""
@@ -141,6 +147,6 @@ class Halo:
         size = self.partition.size
         if self._forest is None:
             return local
-        values = local.astype(np.float64)
+        values = local.astype(np.float64, order="C")
         self.reduce(values[size:], values[:size], MPI.MAX)
         return values[:size].astype(local.dtype)

@@ -4,6 +4,8 @@ PETSc's own matrices hide their arrays from Python and store real transfers as c
 and its submatrix and triple products take several times as long as the kernels here.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -15,8 +17,12 @@ from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array, vstack
 
 from dolfinx_oaw._base.mpi import shared_errors
-from dolfinx_oaw._linalg import kernels
+from dolfinx_oaw._linalg import kernels, packed, products
+from dolfinx_oaw._linalg.csr import allocate, arrays, finish
+from dolfinx_oaw._linalg.galerkin import GalerkinProduct
 from dolfinx_oaw._linalg.halo import Halo, Partition
+from dolfinx_oaw._linalg.lanes import flat, layout_of
+from dolfinx_oaw._linalg.packed import Packed
 
 # Entries of a transfer are of order one or exactly zero, so anything below this is round-off.
 ROUND_OFF = 1e-13
@@ -25,56 +31,27 @@ ROUND_OFF = 1e-13
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def arrays(local: csr_array) -> kernels.CSR:
-    """A SciPy matrix as the kernels take it."""
-    pointers, columns = (np.asarray(a, np.int32) for a in (local.indptr, local.indices))
-    return pointers.view(np.uint32), columns.view(np.uint32), local.data
+def _checked(x: np.ndarray, partition: Partition) -> np.ndarray:
+    """As the kernels need it, which check no index."""
+    assert len(x) == partition.size
+    return np.ascontiguousarray(x, np.result_type(x, float))
 
 
-def allocate(num_rows: int, capacity: int, dtype: np.dtype | type) -> kernels.CSR:
-    """Room for a kernel's result. Pages that it leaves unwritten cost no memory."""
-    if capacity >= 2**31:
-        raise MemoryError("A matrix overflows 32-bit indices on one rank. Use more ranks.")
-    return (
-        np.empty(num_rows + 1, np.uint32),
-        np.empty(capacity, np.uint32),
-        np.empty(capacity, dtype),
-    )
-
-
-def finish(out: kernels.CSR, num_columns: int) -> csr_array:
-    """The filled part of what ``allocate`` gave."""
-    pointers, columns, values = out
-    size, shape = int(pointers[-1]), (len(pointers) - 1, num_columns)
-    # Assigned after construction, where SciPy would copy a view of a much longer array.
-    local = csr_array(shape, dtype=values.dtype)
-    local.indptr, local.indices = pointers.view(np.int32), columns[:size].view(np.int32)
-    local.data = values[:size]
-    return local
+def _result(out: np.ndarray | None, x: np.ndarray, partition: Partition) -> np.ndarray:
+    shape = (partition.size, *x.shape[1:])
+    assert out is None or (out.shape, out.dtype) == (shape, x.dtype)
+    return np.empty(shape, x.dtype) if out is None else out
 
 
 def _widen(local: csr_array, width: int) -> csr_array:
     return csr_array((local.data, local.indices, local.indptr), shape=(local.shape[0], width))
 
 
-def _sandwich(
-    comm: MPI.Comm, left: csr_array, middle: csr_array, right: csr_array, extra: csr_array
-) -> csr_array:
-    """left · middle · right + extra, for as many rows as ``extra`` has."""
-    (height, width), capacity = extra.shape, min(2 * middle.nnz + 1, 2**31 - 1)
-    factors = [arrays(factor) for factor in (left, middle, right, extra)]
-    with shared_errors(comm):
-        while not kernels.triple_product(
-            *factors, width, out := allocate(height, capacity, middle.dtype)
-        ):
-            capacity *= 2
-    return finish(out, width)
-
-
 class Matrix:
     """This rank's rows, with columns numbered locally: owned ones, then the halo's ghosts.
 
-    Vectors are NumPy arrays of the owned entries. All methods are collective.
+    Vectors are NumPy arrays of the owned entries; products also take several, as columns. All
+    methods are collective.
     """
 
     def __init__(self, local: csr_array, rows: Partition, halo: Halo) -> None:
@@ -85,6 +62,7 @@ class Matrix:
         self.comm = rows.comm
         self.csr = arrays(local)
         self._products: WeakKeyDictionary[Matrix, Matrix] = WeakKeyDictionary()
+        self._as_prolongation: GalerkinProduct | None = None
 
     @classmethod
     def from_entries(
@@ -141,32 +119,72 @@ class Matrix:
         coo = self.local.tocoo(copy=True)
         return coo.row + np.int64(self.rows.start), self.halo.global_indices()[coo.col], coo.data
 
+    @cached_property
+    def _split(self) -> tuple[Packed, np.ndarray]:
+        with shared_errors(self.comm):
+            return packed.pack(self.csr)
+
+    @property
+    def packed(self) -> Packed:
+        """Of a square matrix: a copy of the owned columns, which products then use as well."""
+        return self._split[0]
+
+    @cached_property
+    def coupling(self) -> tuple[np.ndarray, csr_array]:
+        """What that copy lacks: the rows with entries in ghost columns, and those entries."""
+        rows = self._split[1]
+        return rows, self.local[rows][:, self.columns.size :]
+
+    def from_ghosts(self, ghosts: np.ndarray) -> np.ndarray:
+        """The product of those entries with the ghosts' values. Not collective."""
+        rows, block = self.coupling
+        y, x = np.empty((len(rows), *ghosts.shape[1:]), ghosts.dtype), flat(ghosts)
+        products.multiply(arrays(block), x, x, len(ghosts), flat(y), False, layout_of(y))
+        return y
+
     def apply(self, x: np.ndarray, out: np.ndarray | None = None, add: bool = False) -> np.ndarray:
         """A x, written or added to ``out``."""
-        y = np.empty(self.rows.size, x.dtype) if out is None else out
-        kernels.multiply(self.csr, x, self.halo.gather(x), y, add)
+        x = _checked(x, self.columns)
+        y, layout = _result(out, x, self.rows), layout_of(x)
+        if "_split" in vars(self) and not add and x.dtype == self.local.dtype:
+            with self.halo.gathering(x) as ghosts:
+                packed.multiply(self.packed, flat(x), flat(y), layout)
+            if len(ghosts):
+                y[self.coupling[0]] += self.from_ghosts(ghosts)
+        else:
+            ghosts = self.halo.gather(x)
+            products.multiply(self.csr, flat(x), flat(ghosts), len(x), flat(y), add, layout)
         return y
 
     def apply_transpose(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Aᵀ x, with no conjugation."""
-        y = np.empty(self.columns.size, x.dtype) if out is None else out
-        y.fill(0)
-        ghosts = np.zeros(len(self.halo.ghosts), x.dtype)
-        kernels.add_transposed(self.csr, x, y, ghosts)
-        self.halo.reduce(ghosts, y)
+        x = _checked(x, self.rows)
+        with self._summing(_result(out, x, self.columns)) as (y, target):
+            products.add_transposed(self.csr, None, flat(x), *target)
         return y
 
     def restrict_residual(self, A: "Matrix", b: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         """out = Pᵀ (b − A x), where P is this matrix."""
-        out.fill(0)
-        ghosts = np.zeros(len(self.halo.ghosts), x.dtype)
-        kernels.add_restricted_residual(self.csr, A.csr, b, x, A.halo.gather(x), out, ghosts)
-        self.halo.reduce(ghosts, out)
+        block = A.packed
+        with self._summing(out) as (_, target):
+            with A.halo.gathering(x) as ghosts:
+                packed.add_restricted_residual(self.csr, block, flat(b), flat(x), *target)
+            if len(ghosts):
+                rest = -A.from_ghosts(ghosts)
+                products.add_transposed(self.csr, A.coupling[0], flat(rest), *target)
+
+    @contextmanager
+    def _summing(self, y: np.ndarray) -> Iterator[tuple[np.ndarray, tuple]]:
+        """Clears y. Then what a kernel adds to the ghost columns goes to their owners."""
+        y.fill(0)
+        ghosts = np.zeros((len(self.halo.ghosts), *y.shape[1:]), y.dtype)
+        yield y, (flat(y), flat(ghosts), len(y), layout_of(y))
+        self.halo.reduce(ghosts, y)
 
     def apply_absolute(self, x: np.ndarray) -> np.ndarray:
         """|A| |x|, the scale of the round-off in A x."""
         y = np.empty(self.rows.size)
-        kernels.multiply_absolute(self.csr, self.halo.extend(np.abs(x)), y)
+        products.multiply_absolute(self.csr, self.halo.extend(np.abs(x)), y)
         return y
 
     @cached_property
@@ -176,8 +194,16 @@ class Matrix:
 
     @cached_property
     def row_sizes(self) -> np.ndarray:
-        """The sum of the magnitudes in each row."""
-        return self.apply_absolute(np.ones(self.columns.size))
+        """The sum of the magnitudes in each row. Not collective."""
+        sizes = np.empty(self.rows.size)
+        products.multiply_absolute(self.csr, None, sizes)
+        return sizes
+
+    @cached_property
+    def row_weights(self) -> np.ndarray:
+        """What scales each row to size 1, if it has any. Not collective."""
+        sizes = self.row_sizes
+        return np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
 
     @cached_property
     def num_entries(self) -> int:
@@ -241,6 +267,13 @@ class Matrix:
         local = finish(out, partition.size + int(alive.sum()))
         return Matrix(local, Partition(self.comm, height), Halo(partition, ghosts[alive]))
 
+    def moved(self, rows: Partition, columns: Partition) -> "Matrix":
+        """The same matrix in other layouts."""
+        pairs = (rows, self.rows), (columns, self.columns)
+        if all(np.array_equal(new.offsets, old.offsets) for new, old in pairs):
+            return self
+        return Matrix.from_entries(rows, columns, *self.entries())
+
     def transposed(self) -> "Matrix":
         """Aᵀ as a matrix of its own."""
         i, j, v = self.entries()
@@ -265,34 +298,27 @@ class Matrix:
         return self._products[P]
 
     def _galerkin(self, P: "Matrix") -> "Matrix":
-        right, ghosts = P._with_rows(self.halo.ghosts)
-        left, middle, coarse = P.local.T.tocsr(), self.local, P.columns
-        # The few rows of other ranks come first, so that the owners can add them in one pass.
-        nothing = csr_array((len(P.halo.ghosts), right.shape[1]), dtype=middle.dtype)
-        foreign = _sandwich(self.comm, left[coarse.size :], middle, right, nothing).tocoo()
-        numbers = Halo(coarse, ghosts).global_indices()
-        i, j, v = coarse.deliver(P.halo.ghosts[foreign.row], numbers[foreign.col], foreign.data)
-        j, ghosts = coarse.localise(j, ghosts)
-        shape = (coarse.size, coarse.size + len(ghosts))
-        received = coo_array((v, ((i - coarse.start).astype(np.int32), j)), shape=shape).tocsr()
-        return Matrix(
-            _sandwich(self.comm, left, middle, right, received), coarse, Halo(coarse, ghosts)
-        )
+        own, product = (self.local, self.halo), P._as_prolongation
+        if product is None or not product.suits(*own):
+            product = GalerkinProduct((P.local, P.halo), P._with_rows(self.halo.ghosts), own)
+        local, halo = product(self.local)
+        P._as_prolongation = product
+        return Matrix(local, P.columns, halo)
 
     def _with_rows(self, wanted: np.ndarray) -> tuple[csr_array, np.ndarray]:
         """The owned rows followed by some of other ranks, and the ghost columns of them all."""
         if self.comm.size == 1:
             return self.local, self.halo.ghosts
-        owners = self.rows.owners(wanted)
-        places = [np.flatnonzero(owners == rank) for rank in range(self.comm.size)]
-        numbers = self.halo.global_indices()
-        replies = []
-        for request in self.comm.alltoall([wanted[p] for p in places]):
-            part = self.local[request - self.rows.start].tocoo()
-            replies.append((part.row, numbers[part.col], part.data))
-        replies = self.comm.alltoall(replies)
-        i = np.concatenate([p[reply[0]] for p, reply in zip(places, replies, strict=True)])
-        j, v = (np.concatenate([reply[k] for reply in replies]) for k in (1, 2))
+        # The owners list the entries of all wanted rows, and each reader takes its own from there.
+        rows, marks = Halo(self.rows, wanted), np.zeros(self.rows.size)
+        rows.reduce(np.ones(len(wanted)), marks)
+        offered = self.local[np.flatnonzero(marks)]
+        entries, spans = Partition(self.comm, offered.nnz), np.zeros((self.rows.size, 2), np.int64)
+        spans[marks > 0] = np.transpose([offered.indptr[:-1], np.diff(offered.indptr)])
+        starts, counts = rows.gather(spans + np.array([entries.start, 0])).T
+        i = np.repeat(np.arange(len(wanted)), counts)
+        reader = Halo(entries, (starts - np.cumsum(counts) + counts)[i] + np.arange(len(i)))
+        j, v = map(reader.gather, (self.halo.global_indices()[offered.indices], offered.data))
         j, ghosts = self.columns.localise(j, self.halo.ghosts)
         width = self.columns.size + len(ghosts)
         fetched = coo_array((v, (i.astype(np.int32), j)), shape=(len(wanted), width)).tocsr()

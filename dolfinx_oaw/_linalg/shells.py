@@ -20,22 +20,46 @@ def as_action(function: Callable[[np.ndarray], np.ndarray]) -> Action:
     return lambda x, y: np.copyto(y, function(x))
 
 
+class Workspace:
+    """An array of so many rows that is kept from one use to the next."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._array = size, np.empty((0, 0))
+
+    def like(self, x: np.ndarray) -> np.ndarray:
+        """With as many columns as x, and any contents."""
+        if self._array.shape != (shape := (self._size, *x.shape[1:])):
+            self._array = np.empty(shape, x.dtype)
+        return self._array
+
+
 def as_vector(partition: Partition, x: np.ndarray) -> PETSc.Vec:
     """A PETSc vector that shares the memory of x. Collective."""
     return PETSc.Vec().createWithArray(x, (partition.size, partition.total), comm=partition.comm)
 
 
 def apply_ksp(ksp: PETSc.KSP, partition: Partition, b: np.ndarray, x: np.ndarray) -> None:
-    """Run a KSP on arrays. Collective."""
-    vectors = [as_vector(partition, np.require(b, requirements="W")), as_vector(partition, x)]
+    """Run a KSP on arrays, with one right-hand side or with one in each column. Collective."""
+    if b.ndim == 1:
+        solve, image = ksp.solve, x
+        objects = [as_vector(partition, each) for each in (np.require(b, requirements="W"), x)]
+    else:
+        solve, image = ksp.matSolve, np.zeros(x.shape, x.dtype, order="F")
+        sizes = (partition.size, partition.total), (None, x.shape[1])
+        objects = [
+            PETSc.Mat().createDense(sizes, array=each.ravel("F"), comm=partition.comm)
+            for each in (np.array(b, order="F"), image)
+        ]
     try:
-        ksp.solve(*vectors)
+        solve(*objects)
     except PETSc.Error as error:
         # petsc4py hides what a Python operator raised behind an error code.
         raise (error.__cause__ or error) from None
     finally:
-        for vector in vectors:
-            vector.destroy()
+        for each in objects:
+            each.destroy()
+    if image is not x:
+        x[:] = image
 
 
 def matrix_action(A: PETSc.Mat, transposed: bool, work: list[PETSc.Vec]) -> Action:

@@ -49,14 +49,12 @@ class Region:
     dofs: np.ndarray
 
 
-class Grid(Protocol):
+class Relaxable(Protocol):
     """What a smoother can learn of its level. Masks and matrices are on free dofs. Collective."""
 
     degree: int
     sweeps: int
     """How often to relax, by default."""
-    is_resolved: bool
-    """False for a level that was coarsened beyond what resolves the wave."""
     is_mixed: bool
     """Whether the space has several parts, which only wide patches relax together."""
     region: Region | None
@@ -65,10 +63,6 @@ class Grid(Protocol):
     @property
     def subspaces(self) -> Subspaces:
         """What is relaxed by default, within the region."""
-
-    @property
-    def derivative(self) -> Matrix | None:
-        """The map from potentials into the kernel of curl or div; none for Lagrange."""
 
     @property
     def flat_share(self) -> float:
@@ -82,6 +76,17 @@ class Grid(Protocol):
 
     def line_groups(self) -> list[np.ndarray]:
         """Sets of the region's dofs that together hold the lines and planes of flat cells."""
+
+
+class Grid(Relaxable, Protocol):
+    """And what a solver can learn beyond that."""
+
+    is_resolved: bool
+    """False for a level that was coarsened beyond what resolves the wave."""
+
+    @property
+    def derivative(self) -> Matrix | None:
+        """The map from potentials into the kernel of curl or div; none for Lagrange."""
 
     def constants(self) -> list[np.ndarray]:
         """For Lagrange, the function 1 in each component."""

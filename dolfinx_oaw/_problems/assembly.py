@@ -1,12 +1,11 @@
-"""Assembly of N1curl where a cell's medium is constant, at a tenth of the cost of FFCx's kernels.
+"""Assembly of a bilinear form, with a sparsity pattern that is found once.
 
-On straight simplices from degree 2, a cell's matrix is a combination of a few reference tables. On
-other cells it takes the form's own quadrature rule, but not the derivatives of the Jacobian, which
-cancel in a curl. DOLFINx still evaluates the media, and assembles every other term.
+N1curl is assembled here where a cell's medium is constant, in a fraction of FFCx's time. On affine
+cells, a cell's matrix is a combination of a few reference tables. On others it takes the form's own
+quadrature rule, but not the derivatives of the Jacobian, which cancel in a curl. DOLFINx still
+evaluates the media, and assembles every other term.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -17,15 +16,15 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 from ufl.algorithms import compute_form_data
-from ufl.checks import is_cellwise_constant
-from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.multifunction import MultiFunction
 
 from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._hierarchy.cells import is_box
 from dolfinx_oaw._hierarchy.level import Level
+from dolfinx_oaw._linalg.cell_pattern import CellPattern
 from dolfinx_oaw._linalg.halo import IS_COMPLEX
-from dolfinx_oaw._problems.edge_cells import add_cells
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._problems.edge_cells import EdgeCells
+from dolfinx_oaw._problems.media import Freeze, Media
 
 _HIGHEST_DEGREE = 3
 
@@ -34,42 +33,6 @@ def compile_form(form: ufl.Form, comm: MPI.Comm, **options: Any) -> fem.Form:
     """Collective. DOLFINx shares the compiler's errors, but not those of the last, local step."""
     with shared_errors(comm):
         return fem.form(form, dtype=PETSc.ScalarType, **options)
-
-
-class _Unsuitable(Exception):
-    """An integrand varies within a cell by more than its arguments and their curls."""
-
-
-class _Freeze(MultiFunction):
-    """Puts constants on each cell in the place of the arguments and their curls."""
-
-    expr = MultiFunction.reuse_if_untouched
-
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        super().__init__()
-        self._space, self._dim = space, space.mesh.topology.dim
-
-    def _parts(self, argument: ufl.Argument, first: int, count: int) -> Any:
-        frozen = ufl.Argument(self._space, argument.number())
-        parts = [frozen[first + k] for k in range(count)]
-        return ufl.as_vector(parts) if count > 1 else parts[0]
-
-    def argument(self, node: Any) -> Any:
-        return self._parts(node, 0, self._dim)
-
-    def curl(self, node: Any) -> Any:
-        if not isinstance(node.ufl_operands[0], ufl.Argument):
-            raise _Unsuitable
-        return self._parts(node.ufl_operands[0], self._dim, 2 * self._dim - 3)
-
-    def derivative(self, node: Any) -> Any:
-        raise _Unsuitable
-
-    def terminal(self, node: Any) -> Any:
-        is_value = not isinstance(node, ufl.classes.MultiIndex | ufl.classes.Label)
-        if is_value and not is_cellwise_constant(node):
-            raise _Unsuitable
-        return node
 
 
 def _is_exact(integral: ufl.Integral, degree: int) -> bool:
@@ -81,13 +44,6 @@ def _is_exact(integral: ufl.Integral, degree: int) -> bool:
 
 # Integrals over cells, and the degree of their quadrature unless tables are exact.
 _Group = tuple[list[ufl.Integral], int | None]
-
-
-def _frozen(integral: ufl.Integral, freeze: _Freeze) -> ufl.Integral | None:
-    try:
-        return integral.reconstruct(map_expr_dag(freeze, integral.integrand()))
-    except _Unsuitable:
-        return None
 
 
 def _by_rule(integrals: list[ufl.Integral]) -> list[_Group]:
@@ -114,65 +70,80 @@ def _by_rule(integrals: list[ufl.Integral]) -> list[_Group]:
     return found
 
 
-def _suitable(a: ufl.Form, level: Level, freeze: _Freeze) -> list[_Group]:
-    """The integrals that are assembled here."""
-    element, mesh = level.dofs.element, level.mesh
-    on_cells = list(a.integrals_by_type("cell"))
-    if is_box(element.cell_type) or mesh.geometry.cmaps[0].degree > 1:
-        return [g for g in _by_rule(on_cells) if all(_frozen(each, freeze) for each in g[0])]
-    exact = [each for each in on_cells if _is_exact(each, element.degree) and _frozen(each, freeze)]
-    return [(exact, None)] if exact and element.degree > 1 else []
+def _takes(a: ufl.Form, level: Level) -> bool:
+    """Whether some of a form's integrals may be assembled here."""
+    element = level.dofs.element
+    return (
+        isinstance(a, ufl.Form)
+        and element.family == basix.ElementFamily.N1E
+        and element.degree <= _HIGHEST_DEGREE
+        and level.mesh.geometry.dim == level.dimension
+        and not level.is_mixed
+    )
 
 
-def _cell_data(integrals: list[ufl.Integral]) -> object:
-    """Their cell tags, which DOLFINx takes from whichever integral comes first."""
-    return next((i.subdomain_data() for i in integrals if i.integral_type() == "cell"), None)
+def _groups(integrals: list[ufl.Integral], level: Level, frozen: set[int]) -> list[_Group]:
+    """The integrals over cells that are assembled here, given the ids of those that could be."""
+    element = level.dofs.element
+    if is_box(element.cell_type) or level.mesh.geometry.cmaps[0].degree > 1:
+        return [group for group in _by_rule(integrals) if frozen.issuperset(map(id, group[0]))]
+    exact = [each for each in integrals if id(each) in frozen and _is_exact(each, element.degree)]
+    return [(exact, None)] if exact else []
+
+
+class _Compiled:
+    """A form that DOLFINx assembles. Collective."""
+
+    def __init__(self, a: ufl.Form, comm: MPI.Comm, **options: Any) -> None:
+        self._comm, self._form = comm, compile_form(a, comm, **options)
+        self._pattern = fem.create_sparsity_pattern(self._form)
+        self._pattern.finalize()
+
+    def __call__(self) -> Matrix:
+        matrix = la.matrix_csr(self._pattern, la.BlockMode.expanded, PETSc.ScalarType)
+        with shared_errors(self._comm):
+            fem.assemble_matrix(matrix, self._form)
+        return Matrix.from_dolfinx(self._comm, matrix)
 
 
 class Assembler:
     """A compiled bilinear form, given DOLFINx's options for compiling it. Collective."""
 
     def __init__(self, a: ufl.Form, level: Level, **options: Any) -> None:
-        self._level, element, mesh = level, level.dofs.element, level.mesh
-        self._media: list[tuple[fem.Form, int | None]] = []
-        create: Callable[[ufl.Form], fem.Form] = partial(compile_form, comm=level.comm, **options)
-        is_plain = mesh.geometry.cmaps[0].degree == element.degree == 1 and not is_box(
-            element.cell_type
-        )
-        if (
-            isinstance(a, ufl.Form)
-            and element.family == basix.ElementFamily.N1E
-            and element.degree <= _HIGHEST_DEGREE
-            and mesh.geometry.dim == level.dimension
-            and not (is_plain or level.is_mixed or options.get("form_compiler_options"))
-        ):
-            self._constants = fem.functionspace(mesh, ("DG", 0, (3 * level.dimension - 3,)))
-            freeze, rest = _Freeze(self._constants), list(a.integrals())
-            for integrals, degree in _suitable(a, level, freeze):
-                rule = {} if degree is None else {"metadata": {"quadrature_degree": degree}}
-                frozen = [_frozen(each.reconstruct(**rule), freeze) for each in integrals]
-                self._media.append((create(ufl.Form(frozen)), degree))
-                rest = [each for each in rest if not any(each is other for other in integrals)]
-        if not self._media:
-            self._pattern = self._rest = create(a)
-            return
-        v, u = a.arguments()
-        mass = ufl.inner(u, v) * ufl.dx(degree=0, subdomain_data=_cell_data(rest))
-        self._rest = create(ufl.Form(rest)) if rest else None
-        # This has the whole form's sparsity, and compiles in a fraction of its time.
-        self._pattern = create(ufl.Form([*rest, *mass.integrals()]))
+        self._level = level
+        self._pattern: CellPattern | None = None
+        self._own: list[tuple[Media, EdgeCells]] = []
+        if _takes(a, level) and not options.get("form_compiler_options"):
+            freeze, on_cells = Freeze(level), list(a.integrals_by_type("cell"))
+            taken: set[int] = set()
+            integrands = {id(each): freeze.integrand(each) for each in on_cells}
+            frozen = {key for key, integrand in integrands.items() if integrand is not None}
+            given = (each.subdomain_data() for each in on_cells)
+            tags = next((each for each in given if each is not None), None)
+            for integrals, degree in _groups(on_cells, level, frozen):
+                terms = [(integrands[id(each)], each.subdomain_id()) for each in integrals]
+                media = Media(level, freeze, terms, tags, options.get("jit_options"))
+                self._own.append((media, EdgeCells(level, degree)))
+                taken.update(map(id, integrals))
+            rest = [each for each in a.integrals() if id(each) not in taken]
+            a = ufl.Form([_with_tags(each, tags) for each in rest]) if rest else None
+        self._rest = None if a is None else _Compiled(a, level.comm, **options)
 
-    def __call__(self) -> la.MatrixCSR:
-        """The matrix for the present coefficients, with the ghost rows not yet sent."""
-        matrix = fem.create_matrix(self._pattern, la.BlockMode.expanded)
-        media = [(fem.assemble_matrix(form), degree) for form, degree in self._media]
+    def __call__(self) -> Matrix:
+        """The matrix on all dofs for the present coefficients, which the caller may consume."""
+        rest, dofs = None if self._rest is None else self._rest(), self._level.dofs
+        if rest is not None and not self._own:
+            return rest
+        if self._pattern is None:
+            self._pattern = CellPattern(dofs.halo, dofs.cells, rest)
         with shared_errors(self._level.comm):
-            if self._rest is not None:
-                fem.assemble_matrix(matrix, self._rest)
-            for blocks, degree in media:
-                width, count = self._constants.dofmap.bs, len(self._level.dofs.cells)
-                rows = self._constants.dofmap.list[:count, 0]
-                cells = np.flatnonzero(np.diff(blocks.indptr)[rows])
-                values = blocks.data.reshape(-1, width, width)[blocks.indptr[rows[cells]]]
-                add_cells(matrix, self._level, cells, values, degree)
-        return matrix
+            values = np.zeros(self._pattern.pointers[-1], PETSc.ScalarType)
+            for media, cells in self._own:
+                cells.add(*media(), self._pattern, values)
+        return self._pattern.finish(values, rest)
+
+
+def _with_tags(integral: ufl.Integral, tags: object) -> ufl.Integral:
+    """DOLFINx takes the tags of all cell integrals from the first, which may be assembled here."""
+    lacks = integral.integral_type() == "cell" and integral.subdomain_data() is None
+    return integral.reconstruct(subdomain_data=tags) if lacks else integral

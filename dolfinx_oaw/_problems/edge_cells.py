@@ -1,179 +1,280 @@
 """The cell matrices of N1curl in constant media.
 
-A medium is the matrix that pairs the components of a field and its curl, integrated over the cell.
+The kernels take a tuple with an entry for each axis, so that they are compiled for one dimension.
 """
+
+from functools import cached_property
 
 import basix
 import numpy as np
-from dolfinx import la
 
+from dolfinx_oaw._hierarchy.cells import is_box, vertex_weights
 from dolfinx_oaw._hierarchy.level import Level
 from dolfinx_oaw._hierarchy.refinement import coordinate_basis
-from dolfinx_oaw._linalg.kernels import compiled, inlined, times
+from dolfinx_oaw._linalg.cell_pattern import CellPattern
+from dolfinx_oaw._linalg.kernels import compiled, inlined, streaming
+from dolfinx_oaw._linalg.lanes import axpy, load, store, zero
 
-_Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
+_Arrays = tuple[np.ndarray, ...]
+_Axes = tuple[int, ...]
+# Tables and bases are padded to whole rows of so many numbers.
+_LANES = 8
+_ROW = (0.0,) * _LANES
 
 
 @inlined
 def _piola(J: np.ndarray, dim: int, piola: np.ndarray) -> float:
-    """Write the map of a field and its curl, times det J, and return det J."""
-    width = len(piola)
-    for i in range(dim):
-        for k in range(dim):
+    """Write the map of a field and its curl, times det J, and return |det J|."""
+    if dim == 2:
+        piola[0, 0], piola[0, 1], piola[1, 0], piola[1, 1] = J[1, 1], -J[1, 0], -J[0, 1], J[0, 0]
+        piola[2, 2] = 1
+        return abs(J[0, 0] * J[1, 1] - J[0, 1] * J[1, 0])
+    for i in range(3):
+        for k in range(3):
             a, b, p, q = (i + 1) % 3, (i + 2) % 3, (k + 1) % 3, (k + 2) % 3
-            piola[i, k] = J[a, p] * J[b, q] - J[a, q] * J[b, p]
-    determinant = 0.0
-    for k in range(dim):
-        determinant += J[0, k] * piola[0, k]
-    # In the plane, the curl has only its third component.
-    for i in range(dim, width):
-        for k in range(dim, width):
-            piola[i, k] = J[i + 3 - width, k + 3 - width]
-    return determinant
+            piola[i, k], piola[3 + i, 3 + k] = J[a, p] * J[b, q] - J[a, q] * J[b, p], J[i, k]
+    return abs(J[0, 0] * piola[0, 0] + J[0, 1] * piola[0, 1] + J[0, 2] * piola[0, 2])
 
 
 @inlined
 def _pull_back(
-    medium: np.ndarray, piola: np.ndarray, dim: int, half: np.ndarray, out: np.ndarray
+    medium: np.ndarray, piola: np.ndarray, dim: int, is_coupled: bool, scale: float, out: np.ndarray
 ) -> None:
-    """piolaᵀ · medium · piola, where piola has two blocks."""
-    width = len(piola)
-    half[:], out[:] = 0, 0
+    """scale · piolaᵀ · medium · piola, where piola has two blocks. Most media have those alone."""
+    width = 3 * dim - 3
     for i in range(width):
-        for m in range(width):
-            if medium[i, m] != 0:
-                for k in range(0 if m < dim else dim, dim if m < dim else width):
-                    half[i, k] += times(piola[m, k], medium[i, m])
-    for m in range(width):
-        for k in range(width):
-            if half[m, k] != 0:
-                for i in range(0 if m < dim else dim, dim if m < dim else width):
-                    out[i, k] += times(piola[m, i], half[m, k])
+        top, height = (0, dim) if i < dim else (dim, width - dim)
+        for left, length in ((0, dim), (dim, width - dim)):
+            if left != top and not is_coupled:
+                continue
+            u = v = w = 0.0
+            for m in range(top, top + height):
+                factor = scale * piola[m, i]
+                u += factor * medium[m, left]
+                v += factor * medium[m, left + 1] if length > 1 else 0.0
+                w += factor * medium[m, left + 2] if length > 2 else 0.0
+            for k in range(left, left + length):
+                total = u * piola[left, k]
+                total += v * piola[left + 1, k] if length > 1 else 0.0
+                total += w * piola[left + 2, k] if length > 2 else 0.0
+                out[i, k] = total
 
 
 @inlined
-def _insert(local: np.ndarray, dofs: np.ndarray, matrix: _Arrays, unit: complex) -> None:
-    """Add a cell's matrix, given as its real and imaginary part. ``unit`` is 1j, or 0."""
-    pointers, columns, values = matrix
-    order, size = np.argsort(dofs), len(dofs)
+def _insert(local: np.ndarray, stride: int, c: int, part: int, matrix: _Arrays) -> None:
+    """Add the real or the imaginary part of a cell's matrix, whose rows lie so far apart."""
+    cells, pointers, offsets, values = matrix
+    size = np.uint64(cells.shape[1])
     for i in range(size):
-        entry = pointers[dofs[i]]
-        for k in order:
-            while columns[entry] != dofs[k]:
-                entry += 1
-            values[entry] += local[0, i * size + k] + unit * local[1, i * size + k]
+        start, first = pointers[cells[c, i]], i * np.uint64(stride)
+        for k in range(size):
+            values[start + offsets[c, i, k], part] += local[first + k]
 
 
-@compiled
+@streaming
 def _add_by_tables(
-    media: np.ndarray,
-    x: np.ndarray,
-    corners: np.ndarray,
-    cells: np.ndarray,
-    orientations: np.ndarray,
+    media: _Arrays,
+    shapes: _Arrays,
+    chosen: np.ndarray,
     tables: np.ndarray,
     matrix: _Arrays,
-    unit: complex,
+    work: _Arrays,
+    axes: _Axes,
 ) -> None:
-    width, dim, size = media.shape[1], corners.shape[1] - 1, cells.shape[1]
-    J, piola, local = np.eye(3), np.zeros((width, width)), np.empty((2, size * size))
-    half, factors = np.empty((width, width), media.dtype), np.empty((width, width), media.dtype)
-    for c in range(len(cells)):
+    """``axes`` are the vertices at the ends of the edges from a cell's first one."""
+    (bounds, parts, kinds), (x, nodes, orientations), (J, piola, F, local) = media, shapes, work
+    dim, rows = len(axes), len(local) // _LANES
+    width = 3 * dim - 3
+    for run in range(len(bounds) - 1):
+        for c in range(np.uint64(bounds[run]), np.uint64(bounds[run + 1])):
+            if not chosen[c]:
+                continue
+            for i in range(dim):
+                for k in range(dim):
+                    J[i, k] = x[nodes[c, axes[k]], i] - x[nodes[c, 0], i]
+            scale = 1 / _piola(J, dim, piola)
+            for part in range(parts.shape[1]):
+                if kinds[run, part] == 0:
+                    continue
+                is_coupled = kinds[run, part] == 2
+                _pull_back(parts[run, part], piola, dim, is_coupled, scale, F)
+                for row in range(rows):
+                    first, total = (orientations[c] * rows + row) * width**2, zero(_ROW)
+                    for i in range(width):
+                        terms = zero(_ROW)
+                        for k in range(width):
+                            if is_coupled or (i < dim) == (k < dim):
+                                table = load(tables, first + i * width + k, _ROW)
+                                terms = axpy(F[i, k], table, terms)
+                        total = axpy(1.0, terms, total)
+                    store(local, row, total)
+                _insert(local, matrix[0].shape[1], c, part, matrix)
+
+
+@streaming
+def _weigh_basis(
+    medium: np.ndarray,
+    is_coupled: bool,
+    corners: np.ndarray,
+    rule: _Arrays,
+    work: _Arrays,
+    axes: _Axes,
+) -> None:
+    """The medium's image of the basis at each point, times its weight, in reference components."""
+    (weights, slopes, basis), (J, piola, F, images), dim = rule, work, len(axes)
+    width = 3 * dim - 3
+    rows = len(basis) // (_LANES * width * len(weights))
+    for p in range(len(weights)):
         for i in range(dim):
             for k in range(dim):
-                J[i, k] = x[corners[c, k + 1], i] - x[corners[c, 0], i]
-        determinant = _piola(J, dim, piola)
-        _pull_back(media[c], piola, dim, half, factors)
-        local[:] = 0
-        for i in range(width):
-            for k in range(width):
-                table = tables[orientations[c], i, k]
-                for part, weight in enumerate((factors[i, k].real, factors[i, k].imag)):
-                    if weight != 0:
-                        row, weight = local[part], weight / determinant**2
-                        for n in range(len(table)):
-                            row[n] += weight * table[n]
-        _insert(local, cells[c], matrix, unit)
+                total = 0.0
+                for n in range(np.uint64(len(corners))):
+                    total += corners[n, i] * slopes[p, n, k]
+                J[i, k] = total
+        _pull_back(medium, piola, dim, is_coupled, weights[p] / _piola(J, dim, piola), F)
+        for row in range(rows):
+            for i in range(width):
+                image = zero(_ROW)
+                for k in range(width):
+                    if is_coupled or (i < dim) == (k < dim):
+                        image = axpy(
+                            F[i, k], load(basis, (p * width + k) * rows + row, _ROW), image
+                        )
+                store(images, (p * width + i) * rows + row, image)
 
 
 @compiled
 def _add_by_quadrature(
-    media: np.ndarray,
-    x: np.ndarray,
-    nodes: np.ndarray,
-    cells: np.ndarray,
-    orientations: np.ndarray,
-    to_reference: np.ndarray,
+    media: _Arrays,
+    shapes: _Arrays,
+    chosen: np.ndarray,
     rule: _Arrays,
+    bases: _Arrays,
     matrix: _Arrays,
-    unit: complex,
+    work: _Arrays,
+    axes: _Axes,
 ) -> None:
-    weights, slopes, basis = rule
-    width, dim, size = media.shape[1], slopes.shape[2], cells.shape[1]
-    J, piola, local = np.eye(3), np.zeros((width, width)), np.zeros((2, size * size))
-    half, factors = np.empty((width, width), media.dtype), np.empty((width, width), media.dtype)
-    images, tests = np.empty((2, len(weights) * width, size)), basis.reshape(-1, size).T.copy()
-    for c in range(len(cells)):
-        images[:], volume = 0, 0.0
-        for p in range(len(weights)):
-            for i in range(dim):
-                for k in range(dim):
-                    total = 0.0
-                    for n in range(nodes.shape[1]):
-                        total += x[nodes[c, n], i] * slopes[p, n, k]
-                    J[i, k] = total
-            determinant = abs(_piola(J, dim, piola))
-            volume += weights[p] * determinant
-            _pull_back(media[c], piola, dim, half, factors)
-            for i in range(width):
-                for k in range(width):
-                    for part, weight in enumerate((factors[i, k].real, factors[i, k].imag)):
-                        if weight != 0:
-                            weight *= weights[p] / determinant
-                            for n in range(size):
-                                images[part, p * width + i, n] += weight * basis[p, k, n]
-        T = to_reference[orientations[c]]
-        for part in range(2):
-            local[part] = (T.T @ (tests @ images[part]) @ T).ravel() / volume
-        _insert(local, cells[c], matrix, unit)
+    (bounds, parts, kinds), (x, nodes, orientations), (tests, to_reference) = media, shapes, bases
+    size, images = len(tests), work[3].reshape(tests.shape[1], -1)
+    corners, plain = np.empty((nodes.shape[1], 3)), np.empty((size, images.shape[1]))
+    half, local = np.empty(size), np.empty(size * size)
+    for run in range(len(bounds) - 1):
+        for c in range(bounds[run], bounds[run + 1]):
+            if not chosen[c]:
+                continue
+            for n in range(len(corners)):
+                for i in range(3):
+                    corners[n, i] = x[nodes[c, n], i] - x[nodes[c, 0], i]
+            for part in range(parts.shape[1]):
+                if kinds[run, part] > 0:
+                    _weigh_basis(parts[run, part], kinds[run, part] == 2, corners, rule, work, axes)
+                    np.dot(tests, images, plain)
+                    _orient(plain, to_reference[orientations[c]], half, local)
+                    _insert(local, size, c, part, matrix)
 
 
-def _tabulate(level: Level, points: np.ndarray) -> np.ndarray:
-    """The reference basis's components and curls: (point, dof, component)."""
-    values, *slopes = level.dofs.element.tabulate(1, points)
-    pairs = ((1, 2), (2, 0), (0, 1)) if level.dimension == 3 else ((0, 1),)
-    return np.dstack([values, *(slopes[i][..., k] - slopes[k][..., i] for i, k in pairs)])
+@streaming
+def _orient(plain: np.ndarray, T: np.ndarray, half: np.ndarray, out: np.ndarray) -> None:
+    """Tᵀ · plain · T, for a T with few entries."""
+    size = np.uint64(len(T))
+    for i in range(size):
+        for k in range(size):
+            half[k] = out[i * size + k] = 0
+        for m in range(size):
+            if T[m, i] != 0:
+                for k in range(size):
+                    half[k] += T[m, i] * plain[m, k]
+        for m in range(size):
+            for k in range(size):
+                out[i * size + k] += half[m] * T[m, k]
 
 
-def _tables(level: Level) -> np.ndarray:
-    """Mean products of the basis's components and curls: (orientation, test, trial, entry)."""
-    element = level.dofs.element
-    points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
-    basis = np.einsum("pkc,oki->ocip", _tabulate(level, points), level.dofs.to_reference)
-    products = (basis * weights / weights.sum())[:, :, None] @ basis.swapaxes(2, 3)[:, None]
-    return np.ascontiguousarray(products.reshape(*products.shape[:3], element.dim**2))
+@compiled
+def _find_affine(x: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The cells whose nodes are these combinations of their nodes, to the round-off of x."""
+    is_affine = np.ones(len(nodes), np.bool_)
+    for c in range(len(nodes)):
+        gap = size = 0.0
+        for n in range(nodes.shape[1]):
+            for i in range(3):
+                expected = 0.0
+                for m in range(weights.shape[1]):
+                    expected += weights[n, m] * x[nodes[c, m], i]
+                gap, size = max(gap, abs(x[nodes[c, n], i] - expected)), max(size, abs(expected))
+        is_affine[c] = gap <= 2e-15 * size
+    return is_affine
 
 
-def add_cells(
-    matrix: la.MatrixCSR, level: Level, cells: np.ndarray, media: np.ndarray, degree: int | None
-) -> None:
-    """Add some owned cells by Basix's rule of a degree; with none, as straight simplices."""
-    dofs, geometry = level.dofs, level.mesh.geometry
-    given = (
-        media,
-        geometry.x,
-        geometry.dofmaps[0][cells],
-        dofs.cells[cells],
-        dofs.orientations[cells],
-    )
-    target = (
-        (matrix.indptr, matrix.indices, matrix.data),
-        1j if np.iscomplexobj(matrix.data) else 0.0,
-    )
-    if degree is None:
-        _add_by_tables(*given, _tables(level), *target)
-        return
-    points, weights = basix.make_quadrature(dofs.element.cell_type, degree)
-    slopes = coordinate_basis(level.mesh).tabulate(1, points)[1:, :, :, 0].transpose(1, 2, 0)
-    rule = (weights, slopes.copy(), _tabulate(level, points).swapaxes(1, 2).copy())
-    _add_by_quadrature(*given, dofs.to_reference, rule, *target)
+def _padded(array: np.ndarray) -> np.ndarray:
+    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % _LANES)])
+
+
+def _parts(firsts: np.ndarray, media: np.ndarray, count: int) -> _Arrays:
+    """The bounds of the runs; their real and imaginary media; and whether each is 0, or coupled."""
+    dim = media.shape[1] // 3 + 1
+    parts = np.stack([media.real, media.imag][: 1 + np.iscomplexobj(media)], axis=1)
+    is_coupled = parts[..., :dim, dim:].any(axis=(2, 3)) | parts[..., dim:, :dim].any(axis=(2, 3))
+    return np.append(firsts, count), parts, parts.any(axis=(2, 3)).astype(np.int8) + is_coupled
+
+
+class EdgeCells:
+    """The owned cells of a space, with Basix's rule of a degree; with none, an exact one."""
+
+    def __init__(self, level: Level, degree: int | None) -> None:
+        self._level, self._element = level, level.dofs.element
+        self._degree = 2 * self._element.degree if degree is None else degree
+        self._axes = (1, 2, 4 if is_box(self._element.cell_type) else 3)[: level.dimension]
+
+    def _tabulate(self, points: np.ndarray) -> np.ndarray:
+        """The reference basis's components and curls: (point, component, dof)."""
+        values, *slopes = self._element.tabulate(1, points)
+        pairs = ((1, 2), (2, 0), (0, 1)) if self._level.dimension == 3 else ((0, 1),)
+        curls = (slopes[i][..., k] - slopes[k][..., i] for i, k in pairs)
+        return np.dstack([values, *curls]).swapaxes(1, 2)
+
+    @cached_property
+    def _tables(self) -> np.ndarray:
+        """Integrals of their products: (orientation, row of entries, test, trial, entry)."""
+        element = self._element
+        points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
+        basis = np.einsum("pck,oki->ocip", self._tabulate(points), self._level.dofs.to_reference)
+        products = (basis * weights)[:, :, None] @ basis.swapaxes(2, 3)[:, None]
+        products = _padded(products.reshape(*products.shape[:3], element.dim**2))
+        rows = products.reshape(*products.shape[:3], products.shape[3] // _LANES, _LANES)
+        return np.moveaxis(rows, 3, 1).ravel()
+
+    def _by_tables(self, x: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The mask of the affine cells, if the rule is exact on those and the tables are small."""
+        element, shape = self._element, coordinate_basis(self._level.mesh)
+        if shape.dim == len(self._axes) + 1 and self._degree >= 2 * element.degree:
+            return np.ones(len(nodes), bool)
+        entries = len(self._level.dofs.to_reference) * (6 * element.dim) ** 2
+        if self._degree < 2 * element.degree or entries > 1e7:
+            return np.zeros(len(nodes), bool)
+        weights = np.zeros((shape.dim, self._axes[-1] + 1))
+        simplex = basix.CellType.triangle if len(self._axes) == 2 else basix.CellType.tetrahedron
+        weights[:, [0, *self._axes]] = vertex_weights(simplex, shape.points)
+        return _find_affine(x, nodes, weights)
+
+    def add(
+        self, firsts: np.ndarray, media: np.ndarray, pattern: CellPattern, values: np.ndarray
+    ) -> None:
+        """Add to the values of a matrix, given the first cell of each run and its medium."""
+        dofs, geometry, width = self._level.dofs, self._level.mesh.geometry, media.shape[1]
+        runs, nodes = _parts(firsts, media, len(dofs.cells)), geometry.dofmaps[0][: len(dofs.cells)]
+        shapes = (geometry.x, nodes.view(np.uint32), dofs.orientations.view(np.uint32))
+        parts = values.view(float).reshape(len(values), values.itemsize // 8)
+        matrix = (dofs.cells.view(np.uint32), pattern.pointers, pattern.offsets, parts)
+        work = (np.empty((3, 3)), np.zeros((width, width)), np.zeros((width, width)))
+        is_plain = self._by_tables(*shapes[:2])
+        if is_plain.any():
+            local = _padded(np.zeros(self._element.dim**2))
+            _add_by_tables(runs, shapes, is_plain, self._tables, matrix, (*work, local), self._axes)
+        if not is_plain.all():
+            points, weights = basix.make_quadrature(self._element.cell_type, self._degree)
+            slopes = coordinate_basis(self._level.mesh).tabulate(1, points)[1:, :, :, 0]
+            basis = self._tabulate(points)
+            rule = (weights, slopes.transpose(1, 2, 0).copy(), _padded(basis).ravel())
+            bases = (basis.reshape(-1, self._element.dim).T.copy(), dofs.to_reference)
+            wider = (*work, np.empty_like(rule[2]))
+            _add_by_quadrature(runs, shapes, ~is_plain, rule, bases, matrix, wider, self._axes)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -131,6 +132,16 @@ def assemble_source(L: fem.Form, levels: Levels, j: int) -> np.ndarray:
     return source
 
 
+@dataclass
+class _Assembly:
+    inputs: list[np.ndarray]
+    """Copies of all that the matrices depend on."""
+    free: Matrix
+    full: Matrix | None
+    """The matrix on all dofs, which only Dirichlet data need."""
+    is_checked: bool = False
+
+
 class Forms:
     """The compiled forms and the Dirichlet conditions of a problem. Collective."""
 
@@ -149,40 +160,44 @@ class Forms:
         self._assembler = Assembler(a, levels.on_mesh(-1), **options)
         self._L = compile_form(L, levels.comm, **options)
         self._terms = [] if isinstance(a, ufl.ZeroBaseForm) else [*a.coefficients(), *a.constants()]
-        self._early: tuple[list[np.ndarray], Matrix, Matrix | None] | None = None
+        self._last: _Assembly | None = None
 
     def _inputs(self) -> list[np.ndarray]:
         """All that the matrix depends on and that can change."""
         values = (t.value if isinstance(t, fem.Constant) else t.x.array for t in self._terms)
         return [self._levels.on_mesh(-1).mesh.geometry.x, *values]
 
-    def _matrices(self, has_data: bool) -> tuple[Matrix, Matrix | None]:
-        """That on the free dofs, and with Dirichlet data that on all."""
-        levels, early, self._early = self._levels, self._early, None
-        if early is not None and has_data == (early[2] is not None):
-            same = all(map(np.array_equal, early[0], self._inputs()))
-            if not on_any_rank(levels.comm, not same):
-                return early[1:]
-        del early
-        full, free = Matrix.from_dolfinx(levels.comm, self._assembler()), levels.free[-1]
-        return full.submatrix(free, free, consume=not has_data), full if has_data else None
+    def _current(self, has_data: bool) -> _Assembly:
+        comm, free, last = self._levels.comm, self._levels.free[-1], self._last
+        if last is not None and not (has_data and last.full is None):
+            same = all(map(np.array_equal, last.inputs, self._inputs()))
+            if not on_any_rank(comm, not same):
+                return last
+        self._last = last = None
+        inputs, full = [each.copy() for each in self._inputs()], self._assembler()
+        A = full.submatrix(free, free, consume=not has_data)
+        self._last = _Assembly(inputs, A, full if has_data else None)
+        return self._last
 
     def preview(self) -> Matrix:
-        """The matrix as it is now, unchecked. ``assemble`` takes it over if nothing has changed."""
-        matrices = self._matrices(self._dirichlet_data() is not None)
-        self._early = ([each.copy() for each in self._inputs()], *matrices)
-        return matrices[0]
+        """The matrix as it is now, unchecked."""
+        return self._current(self._dirichlet_data() is not None).free
 
     def assemble(self) -> tuple[Matrix, Load]:
-        """The matrix on the free dofs and its right-hand side, for the present coefficients."""
+        """The matrix on the free dofs and its right-hand side, for the present coefficients.
+
+        The matrix is the same object for as long as nothing changes that it depends on.
+        """
         levels = self._levels
         source = assemble_source(self._L, levels, levels.finest)
         data = self._dirichlet_data()
         if data is not None:
             check_finite(levels, data, "A boundary condition")
-        A, full = self._matrices(data is not None)
-        check_finite(levels, A.local.data, "The bilinear form a")
-        return A, Load(source, data, full)
+        last = self._current(data is not None)
+        if not last.is_checked:
+            check_finite(levels, last.free.local.data, "The bilinear form a")
+            last.is_checked = True
+        return last.free, Load(source, data, None if data is None else last.full)
 
     def _dirichlet_data(self) -> np.ndarray | None:
         """The prescribed values on all owned dofs, unless they are all zero."""

@@ -169,7 +169,7 @@ class MultiscaleProblem:
     def _assemble(self, given: tuple[Matrix, Load] | None = None) -> tuple[Scheme, Load]:
         """Read the coefficients again. The solvers are kept while the matrix stays the same."""
         A, load = given or self._forms.assemble()
-        if self._scheme is None or not self._scheme.A.equals(A):
+        if self._scheme is None or not (self._scheme.A is A or self._scheme.A.equals(A)):
             self._scheme = None
             self._scheme = self._scheme_type(self._choose_levels(A), A, self._options)
         collect_garbage(A.comm)
@@ -234,7 +234,7 @@ class MultiscaleProblem:
 
     @property
     def operators(self) -> Operators:
-        """The paper's 𝔸, 𝔹 and ℂ for the present coefficients. Each access assembles the forms."""
+        """The paper's 𝔸, 𝔹 and ℂ for the present coefficients. Each access reads them again."""
         return Operators(*self._assemble())
 
     def reduce(self) -> ReducedModel:

@@ -1,7 +1,7 @@
 """What the schemes share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -26,6 +26,8 @@ class Load:
     """With such values, the bilinear form on all dofs."""
     guess: np.ndarray | None = None
     """The user's initial guess on the free dofs."""
+    coarser: dict[int, np.ndarray] = field(default_factory=dict)
+    """The source on the coarser levels, as far as a scheme has found it."""
 
     def fixed(self, levels: Levels, lift: np.ndarray | None = None) -> np.ndarray | None:
         """A lift on the fixed dofs alone; by default the data."""

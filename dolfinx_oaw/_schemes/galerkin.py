@@ -14,24 +14,35 @@ class Galerkin(Scheme):
 
     def component(self, k: int, load: Load, carry: np.ndarray | None) -> Component:
         """u_k − P u_{k−1}, where A_k u_k = g_k is solved from the guess P u_{k−1}."""
-        levels, g, lift, fixed = self.levels, load.source, None, None
-        if load.data is not None:
+        levels, lift, fixed = self.levels, None, None
+        if load.data is None:
+            g = self._source(k, load)
+        else:
             lift = load.data
             for i in reversed(range(k, levels.finest)):
                 lift = self._coarser_data(i, lift)
             on_finest = levels.full_prolong(k, lift)
-            g, fixed = load.lifted(levels, on_finest), load.fixed(levels, on_finest)
+            g, fixed = (
+                self.restrict(k, load.lifted(levels, on_finest)),
+                load.fixed(levels, on_finest),
+            )
             if k > 0:
                 lift = lift - levels.full_prolongation(k - 1).apply(self._coarser_data(k - 1, lift))
         if k == levels.finest and load.guess is not None:
             x = load.start()
         else:
             x = levels.partitions[k].zeros() if carry is None else self.refine(k - 1, carry)
-        convergence = self.system.solve(k, self.restrict(k, g), x, data=fixed)
+        convergence = self.system.solve(k, g, x, data=fixed)
         detail = x.copy() if k < levels.finest else x
         if carry is not None:
             levels.prolongation(k - 1, k).apply(-carry, detail, add=True)
         return Component(k, detail, lift, convergence, x if k < levels.finest else None)
+
+    def _source(self, j: int, load: Load) -> np.ndarray:
+        """g_j = Pᵀ g_{j+1}."""
+        if j < self.levels.finest and j not in load.coarser:
+            load.coarser[j] = self.apply_C(j, self._source(j + 1, load))
+        return load.coarser.get(j, load.source)
 
     def _coarser_data(self, j: int, data: np.ndarray) -> np.ndarray:
         """Level j + 1's Dirichlet data on level j. A finer lift would spoil its solution."""

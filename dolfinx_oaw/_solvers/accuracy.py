@@ -55,11 +55,6 @@ class LinearMap:
             return cls(A.rows, A.apply, A)
         return cls(A.rows, lambda x, y: np.add(A.apply(x, y), update.apply(x), out=y), A)
 
-    def weights(self) -> np.ndarray:
-        """The diagonal of W. Collective."""
-        sizes = self.like.row_sizes
-        return np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-
 
 @dataclass(frozen=True)
 class Goal:
@@ -94,7 +89,7 @@ class StoppingTest:
     ) -> None:
         self._A, self._b, self._atol = A, b, atol
         self.rtol = min(rtol, goal.rtol)
-        self.weights = A.weights()
+        self.weights = A.like.row_weights
         reference = b if goal.reference is None else goal.reference
         self._whole = self.norms(reference)
         # W A has a norm of about 1, so W b bounds the solution from below.
@@ -131,6 +126,11 @@ class StoppingTest:
             return np.inf
         by_atol = defect.residual / self._atol if self._atol else np.inf
         return min(float(worst) / max(self.rtol, 1e-100), by_atol)
+
+    def is_far_from_round_off(self, defect: Defect) -> bool:
+        """Whether ``round_offs`` is over 100, by a bound that needs no product. Not collective."""
+        magnitude = np.sqrt(self._A.rows.total) * defect.size
+        return defect.scaled > 100 * self._A.precision * (magnitude + self._whole.scaled)
 
     def round_offs(self, defect: Defect, x: np.ndarray) -> float:
         """The residual in units of the round-off of b − A x; infinite for a senseless tolerance."""

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_oaw._solvers import progress
-from dolfinx_oaw._solvers.accuracy import DEFAULT_RTOL
+from dolfinx_oaw._solvers.accuracy import DEFAULT_RTOL, Defect
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.plans import LAST_RESORT, Plan, Remedy
 
@@ -50,6 +50,7 @@ class Course:
         remedy: What should be changed before the next.
         is_over: Whether the solve has no prospect, or has reached the user's limit.
         monitor: Is told the number and the residual's norm of each iteration.
+        tracked: The norms that the solver which has begun believes its result to have.
     """
 
     def __init__(self, plan: Plan, limits: Limits) -> None:
@@ -58,6 +59,7 @@ class Course:
         self.remedy: Remedy | None = None
         self.is_over = limits.iterations == 0
         self.monitor: Callable[[int, float], object] | None = None
+        self.tracked: Defect | None = None
         self._spent = 0
         self._misses: list[float] = []
         self._remedies: list[Remedy] | None = None

@@ -1,11 +1,11 @@
-"""The V-cycle. Everything here is collective."""
+"""The V-cycle, for one right-hand side or for one in each column. Everything here is collective."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._linalg.shells import Action
+from dolfinx_oaw._linalg.shells import Action, Workspace
 from dolfinx_oaw._solvers.smoother import Smoother
 
 
@@ -42,14 +42,14 @@ class Cycle:
     """The prolongation from a coarser level, and that level's approximate inverse."""
 
     def __post_init__(self) -> None:
-        if self.below is not None:
-            self._b, self._x = self.below[0].columns.zeros(), self.below[0].columns.zeros()
+        size = 0 if self.below is None else self.below[0].columns.size
+        self._b, self._x = Workspace(size), Workspace(size)
 
     def __call__(self, b: np.ndarray, x: np.ndarray) -> None:
         self.smoother.before(b, x)
         if self.below is not None:
-            P, solve = self.below
-            P.restrict_residual(self.smoother.A, b, x, self._b)
-            solve(self._b, self._x)
-            P.apply(self._x, x, add=True)
+            (P, solve), residual, correction = self.below, self._b.like(b), self._x.like(b)
+            P.restrict_residual(self.smoother.A, b, x, residual)
+            solve(residual, correction)
+            P.apply(correction, x, add=True)
         self.smoother.after(b, x)

@@ -3,12 +3,16 @@
 from collections.abc import Mapping
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_oaw._linalg.halo import Partition
+from dolfinx_oaw._base.mpi import on_any_rank, shared_errors
+from dolfinx_oaw._linalg.gathering import Gathered, Gathering
+from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._linalg.shells import apply_ksp
+from dolfinx_oaw._linalg.shells import Action, apply_ksp
 from dolfinx_oaw._solvers import costs, memory, progress
 from dolfinx_oaw._solvers.options import Options
 
@@ -27,6 +31,8 @@ _DISSECTED = (1 / 2.7, 1 / 1.4)
 # The most rows, and the fewest entries in each, of a matrix such as a deeply coarsened level's.
 _THICK = (6000, 100)
 _SINGULAR_CONDITION = 1e15
+# A factorisation of up to so many seconds is left to one rank, where its solves send no messages.
+_ALONE = 0.1
 
 
 class SingularError(RuntimeError):
@@ -53,12 +59,13 @@ def _defaults(
 def _status(ksp: PETSc.KSP, rows: Partition, defaults: Mapping[str, object]) -> int:
     """MUMPS's error code, or the nearest to what another package reports. Collective."""
     pc, failures = ksp.getPC(), PETSc.PC.FailedReason
-    reasons = rows.comm.allgather(pc.getFailedReason())
-    if not any(reasons):
+    reason = pc.getFailedReason()
+    if not on_any_rank(rows.comm, reason):
         return 0
     if defaults.get("pc_factor_mat_solver_type") == "mumps":
         return pc.getFactorMatrix().getMumpsInfog(1)
-    return _NO_MEMORY[0] if failures.FACTOR_OUTMEMORY in reasons else _ZERO_PIVOT[0]
+    is_full = on_any_rank(rows.comm, reason == failures.FACTOR_OUTMEMORY)
+    return _NO_MEMORY[0] if is_full else _ZERO_PIVOT[0]
 
 
 class Factorisation:
@@ -132,6 +139,7 @@ class Direct:
         probe: Whether to refuse a matrix that is singular to working precision.
 
     Attributes:
+        action: The inverse, once it is prepared.
         condition: What the probe found.
         is_exact: False if the user has put another preconditioner in its place.
     """
@@ -142,6 +150,7 @@ class Direct:
         self._dimension = dimension
         self._probe = probe
         self._factor: Factorisation | None = None
+        self.action: Action = _idle
         self._refused = False
         self.condition = 0.0
         self.is_exact = options.text("pc_type", "lu") in ("lu", "cholesky")
@@ -202,12 +211,12 @@ class Direct:
         if self._refused:
             return costs.Cost(np.inf, np.inf, np.inf)
         cost = self.forecast
-        return cost if self._factor is None else costs.Cost(use=cost.use)
+        return cost if self.action is _idle else costs.Cost(use=cost.use)
 
     def prepare(self) -> "Direct":
         """Factorise, unless that is done."""
         A = self._A
-        if self._factor is not None or A.rows.total == 0:
+        if self.action is not _idle or A.rows.total == 0:
             return self
         cost, dissection = self._forecast
         try:
@@ -221,30 +230,47 @@ class Direct:
                 )
             progress.step(f"factorising {A.rows.total:,} dofs", cost.setup)
             mumps = None if dissection else _MINIMUM_FILL
-            matrix = A.to_petsc(read_only=not self._options)
-            factor = Factorisation(matrix, A.rows, A.is_symmetric, self._options, mumps)
+            self._factorise(cost, mumps)
         except MemoryError:
             self._refused = True
             raise
-        self.condition = _condition(A, factor) if self._probe else 0.0
+        self.condition = _condition(A, self.action) if self._probe else 0.0
         if self.condition >= _SINGULAR_CONDITION:
-            factor.close()
+            self.close()
             raise SingularError(SINGULAR)
-        self._factor = factor
         return self
 
+    def _factorise(self, cost: costs.Cost, mumps: Mapping[str, object] | None) -> None:
+        A, options, is_symmetric = self._A, self._options, self._A.is_symmetric
+        if A.comm.size == 1 or options or cost.setup > _ALONE:
+            matrix = A.to_petsc(read_only=not options)
+            self._factor = Factorisation(matrix, A.rows, is_symmetric, options, mumps)
+            self.action = self._factor
+        else:
+            gathering = Gathering(A.rows, A.comm.size)
+            local = gathering.of_square(A).local
+            with shared_errors(A.comm):
+                if A.comm.rank == 0:
+                    rows = Partition(MPI.COMM_SELF, A.rows.total)
+                    matrix = Matrix(local, rows, Halo(rows, np.empty(0))).to_petsc(read_only=True)
+                    self._factor = Factorisation(matrix, rows, is_symmetric, options, mumps)
+            self.action = Gathered(gathering, self._factor or _idle)
+
     def __call__(self, b: np.ndarray, x: np.ndarray) -> None:
-        if self._factor is not None:
-            self._factor(b, x)
+        self.action(b, x)
 
     def close(self) -> None:
         """Free the factor."""
         if self._factor is not None:
             self._factor.close()
-        self._factor = None
+        self._factor, self.action = None, _idle
 
 
-def _condition(A: Matrix, solve: Factorisation) -> float:
+def _idle(b: np.ndarray, x: np.ndarray) -> None:
+    """The solve of a rank with no factor."""
+
+
+def _condition(A: Matrix, solve: Action) -> float:
     """The norm of the inverse of the equilibrated matrix, by inverse iteration.
 
     Round-off hides a zero pivot, and a consistent right-hand side hides it from the residual.

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_oaw._linalg.shells import Action, Context, apply_ksp, create_shell
 from dolfinx_oaw._solvers.accuracy import Defect, LinearMap
-from dolfinx_oaw._solvers.cocg import ConjugateGradients
+from dolfinx_oaw._solvers.cocg import ConjugateGradients, Recurrence
 from dolfinx_oaw._solvers.options import Options
 
 # Is shown the norms after each iteration, and answers with PETSc's reason to stop, or 0.
@@ -21,7 +21,7 @@ _UNEVEN = 1e4
 
 def _equilibrated(A: LinearMap, preconditioner: Action) -> tuple[np.ndarray | None, Action, Action]:
     """W, W A and M⁻¹ W⁻¹ if the rows differ much in size; otherwise nothing changes."""
-    W, comm = A.weights(), A.rows.comm
+    W, comm = A.like.row_weights, A.rows.comm
     largest = comm.allreduce(W.max(initial=0), op=MPI.MAX)
     if not 0 < _UNEVEN * comm.allreduce(W.min(initial=np.inf), op=MPI.MIN) < largest:
         return None, A.action, preconditioner
@@ -74,7 +74,8 @@ class Krylov:
             preconditioner and weakref.proxy(preconditioner),
         )
         if is_own and preconditioner is not None:
-            self._own = ConjugateGradients(A.rows, action, preconditioner, method == "refinement")
+            recurrence = Recurrence(A.rows, action, preconditioner, method == "refinement")
+            self._own = ConjugateGradients(recurrence)
         self.tracks_error = is_own
         shell = create_shell(A.rows, A.rows, action)
         if preconditioner is None:

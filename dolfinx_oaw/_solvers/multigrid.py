@@ -5,14 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
+from dolfinx_oaw._linalg.gathering import Gathered, Gathering
 from dolfinx_oaw._linalg.matrix import Matrix, main_phase
 from dolfinx_oaw._linalg.shells import Action
-from dolfinx_oaw._linalg.subspaces import Grids
+from dolfinx_oaw._linalg.subspaces import Grids, Relaxable
 from dolfinx_oaw._solvers import costs, memory, progress, survey
 from dolfinx_oaw._solvers.cycle import Cycle, RegionSmoother
 from dolfinx_oaw._solvers.direct import Direct
 from dolfinx_oaw._solvers.ladder import Ladder
 from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers.placement import GatheredGrid, gathering_for
 from dolfinx_oaw._solvers.recipes import Recipe
 from dolfinx_oaw._solvers.smoother import Smoother
 
@@ -75,6 +77,7 @@ class Multigrid:
         self._candidates: dict[tuple[int, bool], Smoother] = {}
         self._layers: dict[int, np.ndarray] = {}
         self._directs: dict[int, Direct] = {}
+        self._gatherings: dict[int, Gathering | None] = {}
 
     @cached_property
     def base(self) -> int:
@@ -147,11 +150,22 @@ class Multigrid:
             self._layers[j] = survey.layer(self.matrix(j), D, self.phase)
         return self._layers.get(j)
 
+    def _gathering(self, j: int) -> Gathering | None:
+        """The ranks that smooth level j, unless all do: as on the finest, and on a region."""
+        if j not in self._gatherings:
+            stays = j == self.grids.finest or self.grids.grid(j).region is not None
+            self._gatherings[j] = None if stays else gathering_for(self.matrix(j))
+        return self._gatherings[j]
+
     def candidate(self, j: int, strong: bool) -> Smoother:
         """A smoother for level j, which can be priced but is not prepared."""
         if (j, strong) not in self._candidates:
-            layer = self.layer(j)
-            recipe = Recipe(self.grids, j, self.matrix(j), layer, self._is_mild, self.options)
+            grid: Relaxable = self.grids.grid(j)
+            A, layer = self.matrix(j), self.layer(j)
+            if (gathering := self._gathering(j)) is not None:
+                grid, A = GatheredGrid(self.grids.grid(j), gathering), gathering.of_square(A)
+                layer = None if layer is None else gathering.gather(layer)
+            recipe = Recipe(grid, self.grids.dimension, A, layer, self._is_mild, self.options)
             self._candidates[j, strong] = recipe.strong() if strong else recipe.default()
         return self._candidates[j, strong]
 
@@ -190,9 +204,17 @@ class Multigrid:
         region = self.grids.grid(top).region
         lower = top - 1 if region is None else max(region.start, bottom)
         coarser = self.create_cycle(lower, bottom, solve, smoother)
-        below = None if coarser is None else (self.grids.prolongation(lower, top), coarser)
+        gathering, below = self._gathering(top), None
+        if coarser is not None:
+            # A transfer goes straight from the ranks of one level to those of the next.
+            P = self.grids.prolongation(lower, top)
+            rows, columns = P.rows if gathering is None else gathering.partition, P.columns
+            if isinstance(coarser, Gathered):
+                columns, coarser = coarser.gathering.partition, coarser.action
+            below = P.moved(rows, columns), coarser
         if region is None:
-            return Cycle(smoother(top), below)
+            cycle = Cycle(smoother(top), below)
+            return cycle if gathering is None else Gathered(gathering, cycle)
         local = Cycle(smoother(lower + 1), None)
         for j in range(lower + 1, top):
             local = Cycle(smoother(j + 1), (self.grids.region_prolongation(j), local))
@@ -201,6 +223,6 @@ class Multigrid:
     def preconditioner(self, j: int) -> Action:
         """The V-cycle of level j; at or below the base, a direct solve."""
         bottom = min(j, self.base)
-        cycle = self.create_cycle(j, bottom, self.direct(bottom).prepare(), self.smoother)
+        cycle = self.create_cycle(j, bottom, self.direct(bottom).prepare().action, self.smoother)
         assert cycle is not None
         return cycle

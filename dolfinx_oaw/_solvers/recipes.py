@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_oaw._linalg.matrix import Matrix, main_phase
-from dolfinx_oaw._linalg.subspaces import Blocks, Grids
+from dolfinx_oaw._linalg.subspaces import Blocks, Relaxable
 from dolfinx_oaw._solvers import costs, memory, survey
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.relaxation import GaussSeidel
@@ -33,8 +33,8 @@ class Recipe:
     """Creates the smoothers of one level, unprepared. Collective.
 
     Args:
-        grids: The spaces.
-        j: The level.
+        grid: The level.
+        dimension: That of its mesh.
         A: Its matrix.
         layer: The mask of its dofs in a PML, if there is one.
         is_mild: Whether patches can relax that.
@@ -43,18 +43,18 @@ class Recipe:
 
     def __init__(
         self,
-        grids: Grids,
-        j: int,
+        grid: Relaxable,
+        dimension: int,
         A: Matrix,
         layer: np.ndarray | None,
         is_mild: bool,
         options: Options,
     ) -> None:
-        self._grid = grid = grids.grid(j)
+        self._grid = grid
         if (region := grid.region) is not None:
             A = A.submatrix(region.dofs, region.dofs)
             layer = None if layer is None else layer[region.dofs]
-        self._dimension, self._A, self._layer = grids.dimension, A, layer
+        self._dimension, self._A, self._layer = dimension, A, layer
         self._subspaces = subspaces = grid.subspaces
         self._D = D = subspaces.derivative
         self._on_potentials = None if D is None else A.galerkin(D)
@@ -65,7 +65,7 @@ class Recipe:
             self._wide_sweeps = 1
         self._flat = self._nonempty(subspaces.dofs.hard)
         self._is_stretched = grid.flat_share > STRETCHED
-        self._is_plane = grids.dimension == 2
+        self._is_plane = dimension == 2
         # A plane curl is a scalar, so in a PML only the potentials see a direction.
         self._in_layer = None
         if layer is not None and D is not None and self._is_plane:

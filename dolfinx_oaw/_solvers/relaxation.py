@@ -1,132 +1,25 @@
 """Gauss-Seidel over single dofs or patches, multiplicative across ranks too."""
 
 import copy
-from functools import cached_property
-from itertools import count
-from typing import NamedTuple
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from dolfinx_oaw._base.mpi import shared_errors
-from dolfinx_oaw._linalg.kernels import CSR, compiled, row_product, streaming
+from dolfinx_oaw._base.mpi import on_any_rank, shared_errors
+from dolfinx_oaw._linalg.halo import Halo
+from dolfinx_oaw._linalg.lanes import flat, layout_of
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.shells import Workspace
 from dolfinx_oaw._linalg.subspaces import Blocks
 from dolfinx_oaw._solvers import costs
+from dolfinx_oaw._solvers.gauss_seidel import invert_patches, sweep_patches, sweep_points
 
-# A patch may hold part of the kernel of curl or div, which the potentials' relaxation handles. Only
-# a patch that this makes singular is shifted: elsewhere a shift could cancel a small mass term.
-_SINGULAR_PATCH, _PATCH_SHIFT = 1e9, 1e-6
-_OMEGA = 1.15
-
-
-@compiled
-def _survey(A: CSR, inverse_diagonal: np.ndarray, coupled: np.ndarray) -> None:
-    """Invert the diagonal with over-relaxation, and mark the rows with an entry on another rank."""
-    pointers, columns, values = A
-    for i in range(len(coupled)):
-        diagonal = values.dtype.type(0)
-        for k in range(pointers[i], pointers[i + 1]):
-            if columns[k] == i:
-                diagonal += values[k]
-            coupled[i] |= columns[k] >= len(coupled)
-        size = diagonal.real**2 + diagonal.imag**2
-        inverse_diagonal[i] = np.conj(diagonal) * (_OMEGA / size) if size > 0 else 0
-
-
-@compiled
-def _invert(block: np.ndarray) -> np.ndarray:
-    """The inverse of a patch, shifted if it is singular."""
-    diagonal = np.diag(block)
-    for shift in (1e-15, _PATCH_SHIFT):
-        np.fill_diagonal(block, diagonal * (1 + shift))
-        try:
-            inverse = np.linalg.inv(block)
-        except Exception:
-            continue
-        if np.abs(np.diag(inverse) * diagonal).max() < _SINGULAR_PATCH:
-            return inverse
-    return np.zeros_like(block)
-
-
-@compiled
-def _invert_patches(
-    A: CSR, starts: np.ndarray, dofs: np.ndarray, offsets: np.ndarray, out: np.ndarray, width: int
-) -> None:
-    pointers, columns, values = A
-    position = np.full(width, -1, np.int32)
-    for p in range(len(starts) - 1):
-        members = dofs[starts[p] : starts[p + 1]]
-        block = np.zeros((len(members), len(members)), values.dtype)
-        for m, i in enumerate(members):
-            position[i] = m
-        for m, i in enumerate(members):
-            for k in range(pointers[i], pointers[i + 1]):
-                if position[columns[k]] >= 0:
-                    block[m, position[columns[k]]] += values[k]
-        position[members] = -1
-        if len(members):
-            out[offsets[p] : offsets[p + 1]] = _invert(block).ravel()
-
-
-@streaming
-def _sweep_points(
-    A: CSR,
-    data: tuple[np.ndarray, int],
-    order: np.ndarray,
-    sweeps: int,
-    backward: bool,
-    b: np.ndarray,
-    x: np.ndarray,
-    ghosts: np.ndarray,
-) -> None:
-    """Each sweep follows ``lag`` rows behind the last, while they are still in the cache."""
-    (inverse_diagonal, lag), size = data, len(order)
-    pointers, columns, values = A
-    one = np.uint64(1)
-    for front in range(0, size + (sweeps - 1) * lag, lag):
-        for sweep in range(sweeps):
-            first = front - sweep * lag
-            # Blocks are cut from the start of the order in both directions, to keep the symmetry.
-            if backward:
-                first = (size - 1) // lag * lag - first
-            block = order[first : first + lag] if first >= 0 else order[:0]
-            if not backward or len(ghosts):
-                for i in block[:: -1 if backward else 1]:
-                    x[i] += inverse_diagonal[i] * (b[i] - row_product(A, i, x, ghosts))
-                continue
-            for i in block[::-1]:
-                # Rows are read backwards too, or the processor's prefetching fails.
-                residual, k = b[i], np.uint64(pointers[i + one])
-                while k > pointers[i]:
-                    k -= one
-                    residual -= values[k] * x[columns[k]]
-                x[i] += inverse_diagonal[i] * residual
-
-
-@streaming
-def _sweep_patches(
-    A: CSR,
-    patches: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    order: np.ndarray,
-    sweeps: int,
-    backward: bool,
-    b: np.ndarray,
-    x: np.ndarray,
-    ghosts: np.ndarray,
-) -> None:
-    starts, dofs, offsets, inverses, r = patches
-    for step in range(sweeps * len(order)):
-        n = step % len(order)
-        p = order[len(order) - 1 - n if backward else n]
-        members = dofs[starts[p] : starts[p + 1]]
-        size = len(members)
-        for m in range(size):
-            r[m] = b[members[m]] - row_product(A, members[m], x, ghosts)
-        for m in range(size):
-            change, row = x.dtype.type(0), np.uint64(offsets[p] + m * size)
-            for k in range(np.uint64(size)):
-                change += inverses[row + k] * r[k]
-            x[members[m]] += change
+# Sweeps leave an error beside the dofs that they have held, so a turn takes this many more layers.
+_LAYERS = int(os.environ.get("LAYERS", 2))
+_AGAIN = int(os.environ.get("AGAIN", 0))
 
 
 def _bandwidth(A: Matrix) -> int:
@@ -137,35 +30,59 @@ def _bandwidth(A: Matrix) -> int:
     return int(max(1024, np.percentile(np.append(reach, 0), 99)))
 
 
-def _colour_ranks(A: Matrix) -> list[int]:
-    """A colour for each rank, such that coupled ranks differ."""
-    reads = A.comm.allgather(set(A.columns.owners(A.halo.ghosts).tolist()))
-    colours: list[int] = []
-    for rank, sources in enumerate(reads):
-        taken = {c for other, c in enumerate(colours) if other in sources or rank in reads[other]}
-        colours.append(next(c for c in count() if c not in taken))
-    return colours
+@dataclass(frozen=True)
+class _Turn:
+    """The units, which are dofs or patches, that all ranks relax at once."""
+
+    passes: list[tuple[np.ndarray, int]]
+    """Some of them, and their sweeps."""
+    dofs: np.ndarray
+    """All that they hold."""
+    news: tuple[Halo, np.ndarray] | None
+    """The ghosts that other ranks change, and their places among all; none for the interior."""
+
+    def only(self, mask: np.ndarray) -> "_Turn":
+        return replace(self, passes=[(units[mask[units]], n) for units, n in self.passes])
 
 
-def _indices(mask: np.ndarray) -> np.ndarray:
-    return np.arange(len(mask), dtype=np.uint32)[mask]
+def _share_out(A: Matrix, patches: csr_array | None) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The units that touch other ranks in turns, with the mask of the ghosts that each changes.
+
+    A unit waits while one that it touches on a lower rank is pending. So there are about as many
+    turns as ranks meet in a point, and all ranks have work in each. Collective.
+    """
+    rows, block = A.coupling
+    pattern = (block.indices, block.indptr)
+    reads = csr_array((np.ones(block.nnz, bool), *pattern), shape=block.shape)
+    is_lower = A.halo.ghosts < A.rows.start
+
+    def units_of(coupled: np.ndarray) -> np.ndarray:
+        mask = np.zeros(A.rows.size, bool)
+        mask[coupled] = True
+        return mask if patches is None else patches @ mask
+
+    def ghosts_in(units: np.ndarray) -> np.ndarray:
+        return A.halo.gather(units if patches is None else patches.T @ units)
+
+    pending, turns = units_of(rows), []
+    while on_any_rank(A.comm, pending.any()):
+        free = pending & ~units_of(rows[reads @ (is_lower & ghosts_in(pending))])
+        turns.append((free, ghosts_in(free)))
+        pending = pending & ~free
+    return turns
 
 
-class _Pass(NamedTuple):
-    """Some sweeps over the dofs or patches away from other ranks, and those near them."""
-
-    interior: np.ndarray
-    interface: np.ndarray
-    sweeps: int
-
-    def only(self, mask: np.ndarray) -> "_Pass":
-        return _Pass(
-            self.interior[mask[self.interior]], self.interface[mask[self.interface]], self.sweeps
-        )
+def _grown(A: Matrix, dofs: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """A mask of dofs with some layers around them, as far as those lie within another."""
+    reached = np.zeros(A.local.shape[1], bool)
+    for _ in range(_LAYERS):
+        reached[A.local[np.flatnonzero(dofs)].indices] = True
+        dofs = dofs | (reached[: len(dofs)] & within)
+    return dofs
 
 
 class GaussSeidel:
-    """All ranks relax their interior at once, and their interface in turns. Collective.
+    """All ranks relax their interior at once, and then their interfaces in a few turns. Collective.
 
     Unlike a block-Jacobi coupling of ranks, this converges as it does in serial. ``skipped``
     masks the dofs that another step solves for: where that is needed, sweeps can be unstable.
@@ -180,7 +97,8 @@ class GaussSeidel:
                 None,
             )
         self._A, self._blocks, self._sweeps, self._skipped = A, blocks, sweeps, skipped
-        self._passes: list[_Pass] = []
+        self._turns: list[_Turn] = []
+        self._source = Workspace(A.rows.size)
 
     @cached_property
     def cost(self) -> costs.Cost:
@@ -196,51 +114,55 @@ class GaussSeidel:
         return sweep.used(self._sweeps) + costs.inversion(sums[0], sums[2], sums[3])
 
     def prepare(self) -> None:
-        """Invert the diagonal or the patches, and order the work."""
-        A, patches, weak = self._A, self._blocks.patches, self._blocks.weak
-        self._colours = _colour_ranks(A)
-        inverse_diagonal = np.empty(A.rows.size, A.local.dtype)
-        coupled = np.zeros(A.rows.size, bool)
-        _survey(A.csr, inverse_diagonal, coupled)
-        self._inverses: object
+        """Invert any patches, and order the work."""
+        A, patches = self._A, self._blocks.patches
         if patches is None:
-            self._kernel, self._inverses = _sweep_points, (inverse_diagonal, _bandwidth(A))
+            self._kernel = partial(sweep_points, A.packed, _bandwidth(A))
         else:
-            sizes = np.diff(patches.indptr).astype(np.int64)
-            offsets = np.concatenate([[0], np.cumsum(sizes**2)])
-            layout = (patches.indptr.astype(np.int64), patches.indices.astype(np.uint32), offsets)
             with shared_errors(A.comm):
-                inverses = np.empty(offsets[-1], A.local.dtype)
-                _invert_patches(A.csr, *layout, inverses, A.local.shape[1])
-            self._kernel = _sweep_patches
-            self._inverses = (*layout, inverses, np.empty(sizes.max(initial=0), A.local.dtype))
-            coupled = patches @ coupled
-        interior = ~coupled
-        # The interior sweeps leave an error beside the interface, which must be relaxed with it.
-        for _ in range(2 if patches is None and coupled.any() else 0):
-            neighbours = A.local[np.flatnonzero(coupled)].indices
-            coupled[neighbours[neighbours < len(coupled)]] = True
-        self._passes = [_Pass(_indices(interior), _indices(coupled), self._sweeps)]
-        if weak is not None:
-            self._passes.append(self._passes[0].only(weak)._replace(sweeps=self._blocks.extra))
+                inverses = invert_patches(A.csr, A.local.shape[1], patches.indptr, patches.indices)
+            self._kernel = partial(sweep_patches, A.packed, inverses)
+        turns = _share_out(A, patches) if A.comm.size > 1 else []
+        interior = np.ones(A.rows.size if patches is None else patches.shape[0], bool)
+        for units, _ in turns:
+            interior &= ~units
+        self._turns = [_Turn(self._passes(interior), np.empty(0, int), None)]
+        for units, ghosts in turns + turns[:_AGAIN]:
+            if patches is None:
+                dofs = units = _grown(A, units, interior)
+            else:
+                dofs = patches.T @ units
+            news = Halo(A.rows, A.halo.ghosts[ghosts]), np.flatnonzero(ghosts)
+            self._turns.append(_Turn(self._passes(units), np.flatnonzero(dofs), news))
         if self._skipped is not None:
-            self._passes = self.only(~self._skipped)._passes
+            self._turns = self.only(~self._skipped)._turns
+
+    def _passes(self, mask: np.ndarray) -> list[tuple[np.ndarray, int]]:
+        units, weak = np.arange(len(mask), dtype=np.uint32)[mask], self._blocks.weak
+        extra = [] if weak is None else [(units[weak[units]], self._blocks.extra)]
+        return [(units, self._sweeps), *extra]
 
     def only(self, dofs: np.ndarray) -> "GaussSeidel":
         """The pointwise relaxation of the masked dofs alone. Not collective."""
         twin = copy.copy(self)
-        twin._passes = [each.only(dofs) for each in self._passes]
+        twin._turns = [turn.only(dofs) for turn in self._turns]
         return twin
 
     def sweep(self, b: np.ndarray, x: np.ndarray, backward: bool) -> None:
         """Improve x. The backward sweeps are the transpose of the forward ones."""
-        A, inverses, direction = self._A, self._inverses, -1 if backward else 1
-        colours = range(max(self._colours) + 1 if A.comm.size > 1 else 0)
-        for interior, interface, sweeps in self._passes[::direction]:
-            for turn in [None, *[*colours] * sweeps][::direction]:
-                if turn is None:
-                    self._kernel(A.csr, inverses, interior, sweeps, backward, b, x, x[:0])
+        A, direction, news = self._A, -1 if backward else 1, None
+        for turn in self._turns[::direction]:
+            source = b
+            if turn.news is not None:
+                if news is None:
+                    ghosts = A.halo.gather(x)
+                else:
+                    ghosts[news[1]] = news[0].gather(x)
+                news = turn.news
+                if len(turn.dofs) == 0:
                     continue
-                ghosts = A.halo.gather(x)
-                if turn == self._colours[A.comm.rank]:
-                    self._kernel(A.csr, inverses, interface, 1, backward, b, x, ghosts)
+                source = self._source.like(b)
+                source[turn.dofs] = b[turn.dofs]
+                source[A.coupling[0]] = b[A.coupling[0]] - A.from_ghosts(ghosts)
+            for units, sweeps in turn.passes[::direction]:
+                self._kernel(units, sweeps, backward, flat(source), flat(x), layout_of(x))

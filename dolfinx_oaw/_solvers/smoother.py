@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.shells import Workspace
 from dolfinx_oaw._solvers import costs
 from dolfinx_oaw._solvers.relaxation import GaussSeidel
 
@@ -42,7 +43,7 @@ class Smoother:
         self.A, self.notes = A, notes
         self._dofs, self._D, self._potentials = dofs, D, potentials
         if D is not None:
-            self._source, self._potential = D.columns.zeros(), D.columns.zeros()
+            self._source, self._potential = Workspace(D.columns.size), Workspace(D.columns.size)
 
     def cost(self) -> costs.Cost:
         """Of ``prepare``, and of its level's share in a cycle."""
@@ -62,6 +63,7 @@ class Smoother:
         points = [step for step in steps if isinstance(step, GaussSeidel)]
         if self.notes or len(points) < len(steps):
             return None
+        pi = pi.moved(pi.rows, self.A.rows)
         twin._dofs = [points[0].only(~pi.touched_by(rows))]
         if self._D is not None:
             twin._potentials = [points[1].only(~(pi @ self._D).touched_by(rows))]
@@ -72,21 +74,22 @@ class Smoother:
         if self._D is None:
             x.fill(0)
         else:
-            self._D.apply_transpose(b, self._source)
-            self._D.apply(self._relax_potentials(backward=False), x)
+            source = self._D.apply_transpose(b, self._source.like(b))
+            self._D.apply(self._relax_potentials(source, backward=False), x)
         _relax(self._dofs, b, x, backward=False)
 
     def after(self, b: np.ndarray, x: np.ndarray) -> None:
         """The transpose of ``before``, from the given x."""
         _relax(self._dofs, b, x, backward=True)
         if self._D is not None:
-            self._D.restrict_residual(self.A, b, x, self._source)
-            self._D.apply(self._relax_potentials(backward=True), x, add=True)
+            self._D.restrict_residual(self.A, b, x, source := self._source.like(b))
+            self._D.apply(self._relax_potentials(source, backward=True), x, add=True)
 
-    def _relax_potentials(self, backward: bool) -> np.ndarray:
-        self._potential.fill(0)
-        _relax(self._potentials, self._source, self._potential, backward)
-        return self._potential
+    def _relax_potentials(self, source: np.ndarray, backward: bool) -> np.ndarray:
+        potential = self._potential.like(source)
+        potential.fill(0)
+        _relax(self._potentials, source, potential, backward)
+        return potential
 
 
 def _relax(steps: Sequence[Relaxation], b: np.ndarray, x: np.ndarray, backward: bool) -> None:

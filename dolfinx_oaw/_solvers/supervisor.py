@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_oaw._base.messages import warn
+from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._linalg.shells import Action
 from dolfinx_oaw._solvers.accuracy import (
     EPSILON,
@@ -14,6 +15,7 @@ from dolfinx_oaw._solvers.accuracy import (
     LinearMap,
     StoppingTest,
 )
+from dolfinx_oaw._solvers.cocg import Recurrence
 from dolfinx_oaw._solvers.course import Course, Limits
 from dolfinx_oaw._solvers.direct import SINGULAR, SingularError
 from dolfinx_oaw._solvers.krylov import Krylov
@@ -25,6 +27,8 @@ _WORTHWHILE = 0.1
 _NOTICEABLE = 1e-5
 # A solve under a tight limit keeps its means, but changes them afterwards if it took this many.
 _MANY = 25
+# With any other option of PETSc's, each right-hand side gets a KSP that follows it.
+_SHARED = ("mg_", "ksp_rtol", "ksp_atol", "ksp_max_it")
 
 
 @dataclass(frozen=True)
@@ -135,8 +139,8 @@ class Supervisor:
             defect = test.measure(x, r)
             if course.iterations and not defect.scaled < 1e3 * test.norms(b).scaled:
                 x.fill(0)
-                defect = test.measure(x, r)
-            defect, passes = self._judge(test, defect, None, np.inf, x, r, course)
+                defect, course.tracked = test.measure(x, r), None
+            defect, passes = self._judge(test, defect, course.tracked, np.inf, x, r, course)
             while not passes:
                 if course.remedy is not None:
                     self._attempt(course.remedy)
@@ -156,6 +160,42 @@ class Supervisor:
             self._attempt(remedy)
         residual, error = float(shares.residual), float(shares.error)
         return Convergence(course.iterations, residual, error, notes, bool(limited))
+
+    def begin_together(self, B: np.ndarray, X: np.ndarray) -> list[Course]:
+        """Iterate on the guesses in up to four rows at once, as far as that goes well.
+
+        Each must then be finished by ``solve`` with its course, in order.
+        """
+        courses, rows = [self.begin() for _ in B], self._A.rows
+        if courses[0].is_over or not all(key.startswith(_SHARED) for key in self._options.given()):
+            return courses
+        preconditioner, method = self.preconditioner(), self.plan.method()
+        if method == "gmres":
+            return courses
+        limits, r = self._limits, rows.zeros()
+        tests = [StoppingTest(self._A, b, Goal(), limits.rtol, limits.atol) for b in B]
+        # Each width is compiled anew, so three take the room of four.
+        R = np.zeros((rows.size, len(B) + len(B) % 2), B.dtype)
+        starts, steps = [Defect(0.0, 0.0)] * R.shape[1], np.zeros(R.shape, R.dtype)
+
+        def verdict(k: int, defect: Defect) -> int:
+            courses[k].tracked = last = replace(defect, size=max(defect.size, starts[k].size))
+            return courses[k].observe(tests[k].miss(last))
+
+        with np.errstate(all="ignore"):
+            for k, test in enumerate(tests):
+                if not test.is_trivial and test.miss(start := test.measure(X[k], r)) > 1:
+                    starts[k], R[:, k] = start, r
+            recurrence = Recurrence(rows, self._A.action, preconditioner, method == "refinement")
+            recurrence.run(R, steps, tests[0].weights, starts, verdict)
+        if not on_any_rank(rows.comm, not np.isfinite(steps).all()):
+            X += steps.T[: len(X)]
+        # Means are changed once, for all. The first solve does it, or finds that it is needless.
+        remedy = next((course.remedy for course in courses if course.remedy), None)
+        for course in courses:
+            course.restart(changed=True)
+        courses[0].remedy = remedy
+        return courses
 
     def _improve(
         self, test: StoppingTest, start: Defect, x: np.ndarray, r: np.ndarray, course: Course
@@ -219,7 +259,8 @@ class Supervisor:
             course: The course of the solve.
         """
         misses = test.miss(defect) > 1
-        excess = test.round_offs(defect, x) if misses and defect.size else np.inf
+        is_near = misses and defect.size and not test.is_far_from_round_off(defect)
+        excess = test.round_offs(defect, x) if is_near else np.inf
         if misses and excess > 100:
             return defect, False
         settled = tracked is not None and test.miss(tracked) <= 1

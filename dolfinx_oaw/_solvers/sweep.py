@@ -46,8 +46,8 @@ def solve_member(
         for j in range(first, grids.finest + 1):
             if j > first:
                 X = np.array([grids.prolongation(j - 1, j).apply(x) for x in X])
-            for b, x in zip(loads[j], X, strict=True):
-                system.solve(j, b, x).warn_if_inaccurate()
+            for result in system.solve_all(j, np.array(loads[j]), X):
+                result.warn_if_inaccurate()
     return X
 
 

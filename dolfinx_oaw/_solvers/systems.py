@@ -1,7 +1,7 @@
 """A finest matrix, singular or not, and the solves on all its levels."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -26,6 +26,8 @@ from dolfinx_oaw._solvers.supervisor import Convergence, Supervisor
 _LITTLE_MASS = 1e-11
 # In a wave, round-off leaves a larger relative residual than this only at a resonance.
 _RESONANT = 1e-6
+# So many complex right-hand sides fill the widest registers and a line of the cache.
+_TOGETHER = 4
 _Solve = Callable[[np.ndarray, np.ndarray, Goal], Convergence]
 
 
@@ -136,6 +138,20 @@ class System:
 
         limits = Limits.of(self._options) if course is None else course.limits
         return self._gauged(j, solve, b, x, replace(limits, rtol=min(rtol, limits.rtol)), data)
+
+    def solve_all(self, j: int, B: np.ndarray, X: np.ndarray) -> list[Convergence]:
+        """The same for right-hand sides and guesses in rows, which share their cycles."""
+        results = []
+        for first in range(0, len(B), _TOGETHER):
+            sources, guesses = B[first : first + _TOGETHER], X[first : first + _TOGETHER]
+            courses: Sequence[Course | None] = [None] * len(sources)
+            if self.gauge is None and len(sources) > 1:
+                # A single solve knows what to do about it.
+                with suppress(SingularError):
+                    courses = self.supervisor(j).begin_together(sources, guesses)
+            for b, x, course in zip(sources, guesses, courses, strict=True):
+                results.append(self.solve(j, b, x, course=course))
+        return results
 
     def cycle(self) -> Action:
         """The preconditioner of the finest level."""

@@ -15,9 +15,10 @@ from dolfinx_oaw._hierarchy.coarsening.edges import Paths
 from dolfinx_oaw._hierarchy.coarsening.graph import Graph
 from dolfinx_oaw._hierarchy.coarsening.vertices import Clusters
 from dolfinx_oaw._hierarchy.coarsening.weights import WIDTH, solve_small
+from dolfinx_oaw._linalg.csr import allocate, finish
 from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.kernels import CSR, inlined, streaming
-from dolfinx_oaw._linalg.matrix import ROUND_OFF, Matrix, allocate, finish
+from dolfinx_oaw._linalg.matrix import ROUND_OFF, Matrix
 
 # The most coarse vertices in a flow: each end's root and its row of Q.
 _MOST = 2 * (WIDTH + 1)

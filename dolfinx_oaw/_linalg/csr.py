@@ -1,0 +1,34 @@
+"""SciPy's sparse rows as the kernels read and write them."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dolfinx_oaw._linalg.kernels import CSR
+
+
+def arrays(local: csr_array) -> CSR:
+    """A SciPy matrix as the kernels take it."""
+    pointers, columns = (np.asarray(a, np.int32) for a in (local.indptr, local.indices))
+    return pointers.view(np.uint32), columns.view(np.uint32), local.data
+
+
+def allocate(num_rows: int, capacity: int, dtype: np.dtype | type) -> CSR:
+    """Room for a kernel's result. Pages that it leaves unwritten cost no memory."""
+    if capacity >= 2**31:
+        raise MemoryError("A matrix overflows 32-bit indices on one rank. Use more ranks.")
+    return (
+        np.empty(num_rows + 1, np.uint32),
+        np.empty(capacity, np.uint32),
+        np.empty(capacity, dtype),
+    )
+
+
+def finish(out: CSR, num_columns: int) -> csr_array:
+    """The filled part of what ``allocate`` gave."""
+    pointers, columns, values = out
+    size, shape = int(pointers[-1]), (len(pointers) - 1, num_columns)
+    # Assigned after construction, where SciPy would copy a view of a much longer array.
+    local = csr_array(shape, dtype=values.dtype)
+    local.indptr, local.indices = pointers.view(np.int32), columns[:size].view(np.int32)
+    local.data = values[:size]
+    return local

@@ -1,0 +1,137 @@
+"""A rank's square block of a matrix, in the form that products and sweeps read fastest.
+
+A row with no imaginary part stores none, so a port or a lossy body makes only its own rows complex.
+Rows are padded with zeros to a multiple of four entries, and keep their diagonal apart.
+"""
+
+import numpy as np
+
+from dolfinx_oaw._linalg.kernels import CSR, compiled, inlined, streaming
+from dolfinx_oaw._linalg.lanes import (
+    Layout,
+    Row,
+    axpy,
+    load,
+    load_half,
+    prefetch,
+    store,
+    turned,
+    zero,
+)
+from dolfinx_oaw._linalg.products import add_row
+
+# The start of each row; twice each column; the real parts off and on the diagonal; the place of
+# each row's imaginary parts, or 0; and those parts, with the diagonal's first.
+Packed = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+# The entries by which memory is requested ahead. The processor fails to do that going backwards.
+AHEAD = 512
+_1, _2, _3, _4 = map(np.uint64, range(1, 5))
+
+
+@compiled
+def _fill(A: CSR, out: Packed, foreign: np.ndarray) -> np.uint64:
+    """Count each row's entries on other ranks too. Returns the length of the imaginary parts."""
+    pointers, columns, values = A
+    starts, doubled, reals, diagonal, places, imaginaries = out
+    size, used, starts[0] = np.uint64(0), _1, 0
+    for i in range(np.uint64(len(diagonal))):
+        first, own, is_complex, foreign[i] = size, values.dtype.type(0), False, 0
+        for k in range(pointers[i], pointers[i + _1]):
+            j, value = columns[k], values[k]
+            if j >= len(diagonal):
+                foreign[i] += 1
+                continue
+            is_complex |= value.imag != 0
+            if j == i:
+                own += value
+            elif value != 0:
+                doubled[size], reals[size] = 2 * j, value.real
+                imaginaries[used + _1 + size - first] = value.imag
+                size += _1
+        while size & _3:
+            doubled[size], reals[size], imaginaries[used + _1 + size - first] = _2 * i, 0, 0
+            size += _1
+        starts[i + _1], diagonal[i], imaginaries[used], places[i] = size, own.real, own.imag, 0
+        if is_complex:
+            places[i] = used
+            used += _1 + size - first
+    return used
+
+
+def pack(A: CSR) -> tuple[Packed, np.ndarray]:
+    """The entries in owned columns, and the rows that have others. Unwritten pages cost nothing."""
+    rows = len(A[0]) - 1
+    room = len(A[1]) + 4 * rows + 1
+    if room >= 2**32:
+        raise MemoryError("A matrix overflows 32-bit indices on one rank. Use more ranks.")
+    starts, columns, places, foreign = (
+        np.empty(n, np.uint32) for n in (rows + 1, room, rows, rows)
+    )
+    reals, diagonal, imaginaries = np.empty(room), np.empty(rows), np.empty(room)
+    used = _fill(A, (starts, columns, reals, diagonal, places, imaginaries), foreign)
+    size = starts[-1]
+    packed = (starts, columns[:size], reals[:size], diagonal, places, imaginaries[:used])
+    return packed, np.flatnonzero(foreign)
+
+
+@inlined
+def off_diagonal(A: Packed, i: np.uint64, x: np.ndarray, layout: Layout, ahead: int) -> Row:
+    """Row i of A x, without the diagonal's term."""
+    starts, columns, reals, _, places, imaginaries = A
+    k, end, m = np.uint64(starts[i]), np.uint64(starts[i + _1]), np.uint64(places[i])
+    even = odd = zero(layout)
+    if m == 0:
+        while k < end:
+            prefetch(reals, np.int64(k) + ahead)
+            prefetch(columns, np.int64(k) + ahead)
+            even = axpy(reals[k], load_half(x, columns[k], layout), even)
+            odd = axpy(reals[k + _1], load_half(x, columns[k + _1], layout), odd)
+            even = axpy(reals[k + _2], load_half(x, columns[k + _2], layout), even)
+            odd = axpy(reals[k + _3], load_half(x, columns[k + _3], layout), odd)
+            k += _4
+        return axpy(1.0, even, odd)
+    first = second = zero(layout)
+    while k < end:
+        prefetch(reals, np.int64(k) + ahead)
+        prefetch(imaginaries, np.int64(m) + ahead)
+        prefetch(columns, np.int64(k) + ahead)
+        p, q = load_half(x, columns[k], layout), load_half(x, columns[k + _1], layout)
+        even, first = axpy(reals[k], p, even), axpy(imaginaries[m + _1], p, first)
+        odd, second = axpy(reals[k + _1], q, odd), axpy(imaginaries[m + _2], q, second)
+        p, q = load_half(x, columns[k + _2], layout), load_half(x, columns[k + _3], layout)
+        even, first = axpy(reals[k + _2], p, even), axpy(imaginaries[m + _3], p, first)
+        odd, second = axpy(reals[k + _3], q, odd), axpy(imaginaries[m + _4], q, second)
+        k, m = k + _4, m + _4
+    return axpy(1.0, axpy(1.0, even, odd), turned(axpy(1.0, first, second)))
+
+
+@inlined
+def row_product(A: Packed, i: np.uint64, x: np.ndarray, layout: Layout, ahead: int) -> Row:
+    """Row i of A x."""
+    own, m = load(x, i, layout), A[4][i]
+    total = axpy(A[3][i], own, off_diagonal(A, i, x, layout, ahead))
+    return total if m == 0 else axpy(A[5][m], turned(own), total)
+
+
+@streaming
+def multiply(A: Packed, x: np.ndarray, y: np.ndarray, layout: Layout) -> None:
+    """y = A x."""
+    for i in range(np.uint64(len(A[3]))):
+        store(y, i, row_product(A, i, x, layout, AHEAD))
+
+
+@streaming
+def add_restricted_residual(
+    P: CSR,
+    A: Packed,
+    b: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    y_ghosts: np.ndarray,
+    owned: int,
+    layout: Layout,
+) -> None:
+    """y += Pᵀ (b − A x), with no vector for the residual. P has so many owned columns."""
+    for i in range(np.uint64(len(A[3]))):
+        residual = axpy(-1.0, row_product(A, i, x, layout, AHEAD), load(b, i, layout))
+        add_row(P, i, residual, y, y_ghosts, owned, layout)
