@@ -86,13 +86,23 @@ def peak_megabytes() -> float:
     return COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1000
 
 
-def run(contender: str, case: list, degree: int = 1, **options) -> dict:
+def refine(name: str, size: float, levels: int, by_dolfinx: bool) -> tuple:
+    """The hierarchy, and the seconds that it has taken from the coarse mesh."""
+    coarse = cases.coarse_mesh(name, size)
+    if not by_dolfinx:
+        return timed(lambda: oaw.MeshHierarchy(coarse, levels))
+    fine, seconds = timed(lambda: cases.refined_by_dolfinx(coarse, levels))
+    return oaw.MeshHierarchy(fine, 1), seconds
+
+
+def run(contender: str, case: list, degree: int = 1, by_dolfinx: bool = False, **options) -> dict:
     if contender.startswith("ngsolve"):
         import ngsolve_peer
 
         return ngsolve_peer.run(contender, *case) | {"megabytes": peak_megabytes()}
     warm_up(contender, case[0], degree)
-    model, meshing = timed(lambda: cases.build(*case, degree))
+    hierarchy, refining = refine(*case, by_dolfinx)
+    model, modelling = timed(lambda: cases.create_model(case[0], hierarchy, degree))
     phases, before = watch_phases(), peak_megabytes()
     COMM.barrier()
     (u, solution), seconds = timed(lambda: solve(contender, model, **options))
@@ -100,7 +110,8 @@ def run(contender: str, case: list, degree: int = 1, **options) -> dict:
         "seconds": COMM.allreduce(seconds, op=MPI.MAX),
         "megabytes": peak_megabytes(),
         "megabytes_before": before,
-        "meshing": meshing,
+        "refining": refining,
+        "modelling": modelling,
         "dofs": u.function_space.dofmap.index_map.size_global,
         "norm": problems.l2_norm(u),
     }

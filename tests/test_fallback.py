@@ -123,6 +123,7 @@ def test_a_buffer_that_is_too_small_is_enlarged(code, monkeypatch):
         return code if len(spares) <= failures else status(ksp, rows, defaults)
 
     monkeypatch.setattr(direct, "_status", failing)
+    monkeypatch.setattr(direct, "_ALONE", 0.0)
     failures = 1
     assert difference(solve_by("galerkin", model)[0], model.direct().solve()) < 1e-10
     assert spares[1] > spares[0]

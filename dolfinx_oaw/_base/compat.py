@@ -2,10 +2,13 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
-from dolfinx import fem, graph
-from dolfinx.mesh import CellType, Geometry, Mesh, MeshTags
+from dolfinx import cpp, fem, graph
+from dolfinx.common import IndexMap
+from dolfinx.mesh import CellType, Geometry, Mesh, MeshTags, Topology
 
 
 def _compiled(thing: Any) -> Any:
@@ -43,12 +46,17 @@ def scalar_type(bc: fem.DirichletBC) -> np.dtype:
     return np.dtype(type(_compiled(bc)).__name__.split("_")[-1])
 
 
-def with_geometry(mesh: Mesh, geometry: Geometry, domain: ufl.Mesh) -> Mesh:
-    """A mesh that shares another's topology. Collective."""
-    compiled = type(_compiled(mesh))(mesh.comm, _compiled(mesh.topology), _compiled(geometry))
-    return Mesh(compiled, domain)
+def create_topology(
+    like: Mesh, vertices: IndexMap, layout: IndexMap, cells: np.ndarray
+) -> Topology:
+    """One with the same kind of cell, which keeps the order of these local cells. Collective."""
+    numbers = np.append(np.arange(*layout.local_range), layout.ghosts)
+    links = _compiled(graph.adjacencylist(cells))
+    create = type(_compiled(like.topology))
+    return Topology(create(like.topology.cell_type, vertices, layout, links, numbers))
 
 
-def destinations(ranks: np.ndarray, offsets: np.ndarray) -> object:
-    """An adjacency list as a partitioner must return it."""
-    return _compiled(graph.adjacencylist(ranks.astype(np.int32), offsets.astype(np.int32)))
+def assemble_mesh(comm: MPI.Comm, topology: Topology, geometry: Geometry, element: Any) -> Mesh:
+    """A mesh that shares these parts, given UFL's element of its coordinates. Collective."""
+    compiled = cpp.mesh.Mesh_float64(comm, _compiled(topology), _compiled(geometry))
+    return Mesh(compiled, ufl.Mesh(element))

@@ -5,15 +5,14 @@ from mpi4py import MPI
 import basix
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import lasting, on_any_rank
-from dolfinx_oaw._hierarchy.cells import is_box, num_vertices
+from dolfinx_oaw._hierarchy.cells import num_vertices
 from dolfinx_oaw._hierarchy.patterns import Descent, bits, find_descent
-from dolfinx_oaw._hierarchy.uniform import octasect, split_boxes
+from dolfinx_oaw._hierarchy.uniform import refine_uniformly
 from dolfinx_oaw._linalg.halo import Halo
 
 
@@ -82,9 +81,8 @@ def _with_geometry(
     x = halo.extend(halo.collect(dofmap.list[: len(cell_points)], cell_points[..., :gdim]))
     cmap = fem.coordinate_element(basis)
     geometry = mesh.create_geometry(dofmap.index_map, dofmap.list, cmap, x, numbers)
-    return compat.with_geometry(
-        domain, geometry, ufl.Mesh(basix.ufl.blocked_element(element, (gdim,)))
-    )
+    coordinates = basix.ufl.blocked_element(element, (gdim,))
+    return compat.assemble_mesh(domain.comm, domain.topology, geometry, coordinates)
 
 
 def straighten(domain: Mesh) -> Mesh:
@@ -113,18 +111,13 @@ def curve(fine: Mesh, coarse: Mesh, descent: Descent) -> Mesh:
 def split(coarse: Mesh, cells: np.ndarray | None) -> tuple[Mesh, Descent]:
     """Refine some cells of a straight-sided mesh, or all. Children stay on their parent's rank."""
     topology, dim = coarse.topology, coarse.topology.dim
-    topology.create_entities(1)
-    edges = None
-    if cells is not None:
-        topology.create_connectivity(dim, 1)
-        edges = mesh.compute_incident_entities(topology, cells, dim, 1)
     ghosted = on_any_rank(coarse.comm, topology.index_map(dim).num_ghosts)
-    if is_box(coarse.basix_cell()):
-        return split_boxes(coarse, [cell_entities(coarse, d) for d in range(dim + 1)], ghosted)
-    if cells is None and dim == 3:
-        fine = octasect(coarse, cell_entities(coarse, 0), cell_entities(coarse, 1), ghosted)
-        parents = np.repeat(np.arange(num_owned_cells(coarse), dtype=np.int32), 8)
-    elif ghosted:
+    if cells is None:
+        return refine_uniformly(coarse, ghosted)
+    topology.create_entities(1)
+    topology.create_connectivity(dim, 1)
+    edges = mesh.compute_incident_entities(topology, cells, dim, 1)
+    if ghosted:
         fine, parents, _ = mesh.refine(coarse, edges)
     else:
         fine, parents, _ = mesh.refine(coarse, edges, partitioner=None)

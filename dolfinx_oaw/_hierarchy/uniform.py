@@ -1,99 +1,151 @@
-"""Uniform refinement of tetrahedra that keeps their quality, and of boxes.
+"""Uniform refinement, which numbers the fine mesh from the coarse one.
 
-A tetrahedron splits into its four corners and an octahedron, which is cut along its shortest
-diagonal. DOLFINx's ``uniform_refine`` always takes one diagonal, and gives no parents; on the
-bisections of its ``refine``, multigrid needs up to a third more iterations.
+DOLFINx's ``create_mesh`` would search again for neighbours, owners and a good order, which takes
+longer than a solve on the result.
 """
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx import graph, mesh
+from dolfinx import mesh
+from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import lasting
-from dolfinx_oaw._hierarchy.cells import vertex_weights
+from dolfinx_oaw._hierarchy.children import choose_ways, node_entities, node_weights, splittings
 from dolfinx_oaw._hierarchy.patterns import Descent
 from dolfinx_oaw._linalg.halo import Halo, Partition
+from dolfinx_oaw._linalg.kernels import compiled
 
-# Nodes 0–3 are the vertices and node 4 + e halves edge e. Edges e and 5 − e are opposite.
-_EDGES = np.array(basix.topology(basix.CellType.tetrahedron)[1])
-
-
-def _children(diagonal: int) -> list[list[int]]:
-    corners = [[v, *(4 + np.flatnonzero(np.any(v == _EDGES, axis=1)))] for v in range(4)]
-    a, b = (e for e in range(3) if e != diagonal)
-    ring = [4 + a, 4 + b, 9 - a, 9 - b]
-    return corners + [[4 + diagonal, 9 - diagonal, ring[i - 1], ring[i]] for i in range(4)]
+# The tag of the messages by which an index map finds its neighbours.
+_TAG = 1217
 
 
-def _stay(comm: MPI.Comm, _: int, neighbours: graph.AdjacencyList, ghosted: bool) -> object:
-    """A partitioner that leaves each cell on its rank, with ghosts on those of its neighbours."""
-    size = neighbours.num_nodes
-    cells, ranks = np.arange(size), np.full(size, comm.rank)
-    if ghosted:
-        owners = Partition(comm, size).owners(neighbours.array)
-        foreign = np.flatnonzero(owners != comm.rank)
-        senders = np.searchsorted(neighbours.offsets, foreign, side="right") - 1
-        pairs = np.unique([senders, owners[foreign]], axis=1)
-        cells, ranks = np.append(cells, pairs[0]), np.append(ranks, pairs[1])
-    order = np.argsort(cells, kind="stable")
-    offsets = np.searchsorted(cells[order], np.arange(size + 1))
-    return compat.destinations(ranks[order], offsets)
+def _entities(domain: Mesh, dim: int) -> np.ndarray:
+    """Those of all local cells, ghosts included."""
+    topology = domain.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    count = len(basix.topology(domain.basix_cell())[dim])
+    return topology.connectivity(topology.dim, dim).array.reshape(-1, count)
+
+
+def _banded_order(vertices: np.ndarray) -> np.ndarray:
+    """Cells, given by their vertices, as a front meets them that sweeps over the mesh."""
+    if len(vertices) == 0:
+        return np.empty(0, int)
+    pointers = np.arange(0, vertices.size + 1, vertices.shape[1], dtype=np.int32)
+    holds = csr_array((np.ones(vertices.size, bool), vertices.ravel(), pointers))
+    held = holds.T.tocsr()
+    rows = held[reverse_cuthill_mckee(held @ holds, symmetric_mode=True)]
+    return _first_seen(rows.indices, len(vertices))
+
+
+@compiled
+def _first_seen(indices: np.ndarray, count: int) -> np.ndarray:
+    """The distinct ones among indices below a count, in order of appearance."""
+    is_seen, order, size = np.zeros(count, np.bool_), np.empty(count + 1, np.int32), 0
+    for index in indices:
+        order[size] = index
+        size += not is_seen[index]
+        is_seen[index] = True
+    return order[:size]
+
+
+def _index_map(partition: Partition, ghosts: np.ndarray) -> IndexMap:
+    owners = partition.owners(ghosts).astype(np.int32)
+    return IndexMap(partition.comm, partition.size, ghosts.astype(np.int64), owners, _TAG)
+
+
+def _ghost_children(coarse: Mesh, ways: np.ndarray, owned: int) -> tuple[np.ndarray, np.ndarray]:
+    """The parents and numbers of the children that share a facet with an owned cell's child."""
+    cell, dim = coarse.basix_cell(), coarse.topology.dim
+    facets, sides = _entities(coarse, dim - 1), basix.topology(cell)[dim - 1]
+    # For each way, child and facet of the parent: whether one of the child's facets lies in it.
+    lies_in = np.array([node_weights(cell)[:, side].sum(axis=1) == 1 for side in sides]).T
+    touches = lies_in[splittings(cell)].sum(axis=2) == len(sides[0])
+    is_shared = np.isin(facets[owned:], facets[:owned])
+    parents, children = np.nonzero((touches[ways[owned:]] & is_shared[:, None]).any(axis=2))
+    return owned + parents, children
 
 
 def _number_nodes(
-    coarse: Mesh, entities: list[np.ndarray], points: list[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """With a node on the entities of each dimension: their numbers by cell, and the owned ones."""
-    comm = lasting(coarse.comm)
-    halos = [Halo.of(comm, coarse.topology.index_map(dim)) for dim in range(len(entities))]
-    start = Partition(comm, sum(halo.partition.size for halo in halos)).start
-    nodes, x = [], []
-    for halo, own, positions in zip(halos, entities, points, strict=True):
-        nodes.append(halo.extend(start + np.arange(halo.partition.size))[own])
-        x.append(halo.collect(own, positions[..., : coarse.geometry.dim]))
-        start += halo.partition.size
-    return np.hstack(nodes), np.vstack(x)
+    coarse: Mesh, comm: MPI.Comm, cells: np.ndarray, owned: int, firsts: np.ndarray
+) -> tuple[IndexMap, np.ndarray]:
+    """The layout of the fine vertices, and the node that each is.
 
+    Nodes are the coarse entities, with those of each dimension from one of the ``firsts`` on. The
+    cells are given by their nodes, and so many are owned.
+    """
+    used = _first_seen(cells.ravel(), firsts[-1])
+    if comm.size == 1:
+        return IndexMap(comm, len(used)), used
+    halos = [Halo.of(comm, coarse.topology.index_map(dim)) for dim in range(len(firsts) - 1)]
 
-def _create(coarse: Mesh, cells: np.ndarray, x: np.ndarray, ghosted: bool) -> Mesh:
-    comm = lasting(coarse.comm)
-    mode = mesh.GhostMode.shared_facet if ghosted else mesh.GhostMode.none
-    partitioner = mesh.create_cell_partitioner(_stay, mode, 2) if comm.size > 1 else None
-    element = coarse.ufl_domain().ufl_coordinate_element()
-    return mesh.create_mesh(comm, cells, element, x, partitioner)
+    def largest(values: np.ndarray) -> np.ndarray:
+        parts = zip(halos, np.split(values, firsts[1:-1]), strict=True)
+        return np.concatenate([halo.extend(halo.maximum(part)) for halo, part in parts])
 
-
-def split_boxes(coarse: Mesh, entities: list[np.ndarray], ghosted: bool) -> tuple[Mesh, Descent]:
-    """Halve each owned cell along all axes, given its entities of each dimension. Collective."""
-    cell, size = coarse.basix_cell(), len(entities[0])
-    reference, topology = basix.geometry(cell), basix.topology(cell)
-    corners = coarse.geometry.x[coarse.geometry.dofmaps[0][:size]]
-    nodes, x = _number_nodes(coarse, entities, [corners[:, each].mean(axis=2) for each in topology])
-    middles = np.vstack([reference[each].mean(axis=1) for each in topology])
-    children = (reference[:, None] + reference) / 2
-    table = (children[:, :, None] == middles).all(axis=3).argmax(axis=2)
-    fine = _create(coarse, nodes[:, table].reshape(-1, len(reference)), x, ghosted)
-    first, last = fine.topology.index_map(fine.topology.dim).local_range
-    parents, patterns = np.divmod(
-        fine.topology.original_cell_index[: last - first] - first, len(table)
+    # An entity's owner keeps it, unless it has it in none of its own cells, as in a submesh.
+    is_owner = np.concatenate(
+        [np.arange(len(h.global_indices())) < h.partition.size for h in halos]
     )
-    weights = vertex_weights(cell, children)
-    return fine, Descent(parents.astype(np.int32), patterns.astype(np.int16), weights, cell)
+    claims = np.full(firsts[-1], -1)
+    claims[cells[:owned]] = comm.rank
+    claims[is_owner & (claims >= 0)] += comm.size
+    is_own = ((claims == largest(claims)) & (claims >= 0))[used]
+    partition, numbers = Partition(comm, np.count_nonzero(is_own)), np.full(firsts[-1], -1)
+    numbers[used[is_own]] = partition.numbers()
+    ghosts = used[~is_own]
+    return _index_map(partition, largest(numbers)[ghosts]), np.append(used[is_own], ghosts)
 
 
-def octasect(coarse: Mesh, vertices: np.ndarray, edges: np.ndarray, ghosted: bool) -> Mesh:
-    """Split each owned cell, given by its vertices and edges, into 8 in a row. Collective."""
-    corners = coarse.geometry.x[coarse.geometry.dofmaps[0][: len(vertices)]]
-    midpoints = (corners[:, _EDGES[:, 0]] + corners[:, _EDGES[:, 1]]) / 2
-    nodes, x = _number_nodes(coarse, [vertices, edges], [corners, midpoints])
+def refine_uniformly(coarse: Mesh, ghosted: bool) -> tuple[Mesh, Descent]:
+    """Split all cells of a straight-sided mesh, each on its own rank. Collective."""
+    comm, cell, topology = lasting(coarse.comm), coarse.basix_cell(), coarse.topology
+    cell_halo, table = Halo.of(comm, topology.index_map(topology.dim)), splittings(cell)
+    owned, count = cell_halo.partition.size, table.shape[1]
+    entities = [_entities(coarse, dim) for dim in range(len(node_entities(cell)))]
+    maps = [topology.index_map(dim) for dim in range(len(entities))]
+    firsts = np.cumsum([0, *(each.size_local + each.num_ghosts for each in maps)], dtype=np.int32)
+    nodes = np.hstack([first + each for first, each in zip(firsts, entities, strict=False)])
+    corners = coarse.geometry.x[coarse.geometry.dofmaps[0]]
+    ways = cell_halo.extend(choose_ways(cell, corners[:owned]))
 
-    # Near-ties go to the first diagonal, so that round-off does not choose.
-    lengths = np.linalg.norm(midpoints[:, :3] - midpoints[:, :2:-1], axis=2)
-    shortest = np.argmin(lengths * (1 + 1e-9 * np.arange(3)), axis=1)
-    table = np.array([_children(diagonal) for diagonal in range(3)], np.int8).reshape(3, 32)
-    cells = np.take_along_axis(nodes, table[shortest], axis=1).reshape(-1, 4)
-    return _create(coarse, cells, x, ghosted)
+    order, partition = _banded_order(entities[0][:owned]), Partition(comm, count * owned)
+    parents = np.repeat(order.astype(np.int32), count)
+    patterns = (
+        count * ways[order, None].astype(np.int16) + np.arange(count, dtype=np.int16)
+    ).ravel()
+    holders, kinds, ghosts = parents, patterns, np.empty(0, np.int64)
+    if ghosted:
+        starts = np.empty(owned, np.int64)
+        starts[order] = partition.numbers()[::count]
+        others, children = _ghost_children(coarse, ways, owned)
+        ghosts = cell_halo.extend(starts)[others] + children
+        holders, kinds = (
+            np.append(parents, others),
+            np.append(patterns, count * ways[others] + children),
+        )
+    table = table.reshape(-1, table.shape[2])
+    cells = nodes.ravel()[(holders * nodes.shape[1])[:, None] + table.astype(np.int32)[kinds]]
+
+    vertex_map, chosen = _number_nodes(coarse, comm, cells, partition.size, firsts)
+    numbers, x = np.empty(firsts[-1], np.int32), np.empty((firsts[-1], 3))
+    numbers[chosen] = np.arange(len(chosen), dtype=np.int32)
+    x[nodes] = node_weights(cell) @ corners
+    # The middle of a face depends on the order of its sum, so its owner has the last word.
+    halo = Halo.of(comm, vertex_map)
+    x = halo.extend(x[chosen[: vertex_map.size_local], : coarse.geometry.dim])
+    cells, cmap = numbers[cells], coarse.geometry.cmaps[0]
+    fine = compat.assemble_mesh(
+        comm,
+        compat.create_topology(coarse, vertex_map, _index_map(partition, ghosts), cells),
+        mesh.create_geometry(vertex_map, cells, cmap, x, halo.global_indices()),
+        coarse.ufl_domain().ufl_coordinate_element(),
+    )
+    return fine, Descent(parents, patterns, node_weights(cell)[table], cell)
