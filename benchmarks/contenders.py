@@ -112,6 +112,7 @@ def run(contender: str, case: list, degree: int = 1, by_dolfinx: bool = False, *
         "megabytes_before": before,
         "refining": refining,
         "modelling": modelling,
+        "whole": refining + modelling + seconds,
         "dofs": u.function_space.dofmap.index_map.size_global,
         "norm": problems.l2_norm(u),
     }

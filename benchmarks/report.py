@@ -42,6 +42,10 @@ def run_script(script: str, settings, ranks: int = 1) -> dict:
     if ranks > 1:
         command = ["mpiexec", "-n", str(ranks), *command]
     environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    if ranks > os.cpu_count():
+        # Waiting ranks then sleep, and leave the cores to the others.
+        throttle = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
+        environment |= {throttle: "1", f"{throttle}_NO_PROGRESS_COUNT": "20"}
     print(f"{script} {command[-1]} ...", file=sys.stderr, flush=True)
     output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
@@ -50,8 +54,12 @@ def run_script(script: str, settings, ranks: int = 1) -> dict:
 def measure(contender: str, case: tuple, repeats: int = 1, ranks: int = 1, **options) -> dict:
     """The median of a contender's runs."""
     settings = {"contender": contender, "case": case, **options}
-    runs = [run_script("contenders.py", settings, ranks) for _ in range(repeats)]
-    runs.sort(key=lambda run: run["seconds"])
+    return median([run_script("contenders.py", settings, ranks) for _ in range(repeats)])
+
+
+def median(runs: list[dict]) -> dict:
+    """The run of middling time, with the times of all."""
+    runs = sorted(runs, key=lambda run: run["seconds"])
     return runs[len(runs) // 2] | {"all_seconds": [run["seconds"] for run in runs]}
 
 

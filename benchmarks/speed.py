@@ -1,14 +1,15 @@
 """Time and memory against MUMPS and NGSolve. docs/performance.md has the method and results."""
 
 import os
+from collections.abc import Sequence
 from importlib.util import find_spec
 
 import matplotlib.figure
 import numpy as np
-from report import OUTPUT, exponent, main, measure, run_script, table
+from report import OUTPUT, exponent, main, measure, median, run_script, table
 
 REPEATS = int(os.environ.get("REPEATS", 3))
-BEND, GUIDE = ("L", 0.235, 7), ("guide", 0.003, 3)
+BEND, JITTERED, GUIDE = ("L", 0.235, 7), ("L-jittered", 0.23, 7), ("guide", 0.003, 3)
 NAMES = {
     "galerkin": "dolfinx_oaw, galerkin",
     "cholesky": "MUMPS LDLᵀ",
@@ -28,54 +29,64 @@ def check_agreement(run: dict, reference: dict, same_mesh: bool = True) -> None:
         raise RuntimeError(f"The answers differ by {max(gaps):.1e}: {run} and {reference}")
 
 
-def compare(case: tuple, peers: list[str]) -> None:
-    peers = [peer for peer in peers if not peer.startswith("ngsolve") or find_spec("ngsolve")]
-    runs = {"galerkin": measure("galerkin", case, REPEATS)} | {p: measure(p, case) for p in peers}
+def in_turns(case: tuple, contenders: dict[str, dict]) -> dict[str, dict]:
+    """The median run of each. They take turns, so that a slow spell hits them all."""
+    rounds = [
+        {name: measure(case=case, **settings) for name, settings in contenders.items()}
+        for _ in range(REPEATS)
+    ]
+    return {name: median([each[name] for each in rounds]) for name in contenders}
+
+
+def compare(case: tuple, others: Sequence[str] = ()) -> None:
+    """With MUMPS LDLᵀ, and once with some other peers."""
+    # Of straight triangles, DOLFINx's own refinement gives the same mesh.
+    own = {"by_dolfinx": case[0].startswith("L")}
+    runs = in_turns(
+        case, {"galerkin": {"contender": "galerkin"}, "cholesky": {"contender": "cholesky", **own}}
+    )
+    others = [peer for peer in others if not peer.startswith("ngsolve") or find_spec("ngsolve")]
+    runs |= {peer: measure(peer, case, **own) for peer in others}
     ours, rows = runs["galerkin"], []
     for name, run in runs.items():
         check_agreement(run, ours, same_mesh=name != "ngsolve_multigrid")
-        spread = run["all_seconds"] if run is ours else ""
-        ratios = [
-            run["seconds"] / ours["seconds"],
-            round(run["megabytes"]),
-            ours["megabytes"] / run["megabytes"],
-        ]
-        rows.append(
-            [NAMES[name], run["dofs"], run["seconds"], spread, *ratios, run.get("iterations", "")]
-        )
-    table(
-        [
-            "Solver",
-            "dofs",
-            "s",
-            "All runs",
-            "Time / ours",
-            "Peak MB",
-            "Ours / its memory",
-            "Iterations",
-        ],
-        rows,
-    )
+        times = [run["seconds"], run["all_seconds"], run["seconds"] / ours["seconds"]]
+        memory = round(run["megabytes"])
+        rows.append([NAMES[name], run["dofs"], *times, memory, run.get("iterations", "")])
+    table(["Solver", "dofs", "s", "All runs", "Time / ours", "Peak MB", "Iterations"], rows)
     show_phases(ours)
+    if own["by_dolfinx"]:
+        pair = {name: runs[name] for name in ("galerkin", "cholesky")}
+        table(
+            ["From the coarse mesh", "Refinement, s", "With space, forms and solve", "Time / ours"],
+            [
+                [NAMES[name], run["refining"], run["whole"], run["whole"] / ours["whole"]]
+                for name, run in pair.items()
+            ],
+        )
 
 
 def show_phases(run: dict) -> None:
     phases = run["phases"] | {"all": run["seconds"]}
     costs = [round(seconds / run["product"]) for seconds in phases.values()]
     table(["", *phases], [["s", *phases.values()], ["products with A", *costs]])
-    print(
-        f"Meshes and spaces, not timed: {run['meshing']:.2g} s, {run['megabytes_before']:.0f} MB.\n"
-    )
+    before = run["refining"] + run["modelling"]
+    print(f"Before the constructor: {before:.2g} s, {run['megabytes_before']:.0f} MB.\n")
 
 
 def bend() -> None:
     """The L bend"""
-    compare(BEND, list(NAMES)[1:])
+    compare(BEND, list(NAMES)[2:])
+
+
+def jittered() -> None:
+    """The L bend, from a jittered and shuffled coarse mesh"""
+    compare(JITTERED)
 
 
 def guide() -> None:
     """The 3D guide"""
-    compare(GUIDE, list(NAMES)[1:])
+    compare(GUIDE, list(NAMES)[2:])
 
 
 def large_guide() -> None:
@@ -89,8 +100,8 @@ def large_guide() -> None:
 
 def mpsi() -> None:
     """MPSi, from a coarse mesh that resolves the pores and from one that barely does"""
-    compare(("mpsi16", 0.04, 2), ["cholesky", "lu"])
-    compare(("mpsi8", 0.1, 3), ["cholesky"])
+    compare(("mpsi16", 0.04, 2), ["lu"])
+    compare(("mpsi8", 0.1, 3))
 
 
 def scaling() -> None:
@@ -126,23 +137,53 @@ def scaling() -> None:
 
 
 def partial() -> None:
-    """Two ranks against one, and two levels against seven"""
-    case = ("L", 0.255, 7)
-    full = measure("galerkin", case, REPEATS)
-    both, two = (
-        measure("galerkin", case, REPEATS, ranks=2),
-        measure("galerkin", case, REPEATS, num_levels=2),
-    )
-    check_agreement(both, full)
-    runs = {"1 rank": full, "2 ranks": both, "num_levels=2": two}
-    table(
-        ["Run", "dofs", "s", "Share of the first", "Iterations"],
-        [
-            [name, r["dofs"], r["seconds"], r["seconds"] / full["seconds"], r["iterations"]]
-            for name, r in runs.items()
-        ],
-    )
-    show_phases(both)
+    """Two levels of the L bend against all seven"""
+    ours = {"contender": "galerkin"}
+    runs = in_turns(BEND, {"all": ours, "num_levels=2": ours | {"num_levels": 2}})
+    table(["Levels", "s"], [[name, run["seconds"]] for name, run in runs.items()])
+
+
+def further() -> None:
+    """Further solves in 3D; each pair is our seconds, then MUMPS's, and their ratio follows"""
+    rows = []
+    for case in ("guide", 0.0039, 0.01), ("insert", 0.088, 0.12):
+        run = run_script("further.py", case)
+        if run["gap"] > 1e-6:
+            raise RuntimeError(f"The answers differ by {run['gap']:.1e}.")
+        steps = {
+            "first solve": run["first"],
+            "new source": run["source"],
+            f"new source after {run['solves']} solves": run["later"],
+            "four sources at once": run["four"][1:],
+            "four sources at once, beside our own one by one": run["four"][1::-1],
+            "new coefficient": run["coefficient"],
+        }
+        rows += [[case[0], run["dofs"], step, s, s[0] / s[1]] for step, s in steps.items()]
+    table(["Problem", "dofs", "Step", "s", "Ours / the other"], rows)
+
+
+def two_ranks() -> None:
+    """Two ranks against one"""
+    rows = []
+    for case in BEND, GUIDE, (*GUIDE[:2], 4):
+        runs = in_turns(case, {n: {"contender": "galerkin", "ranks": n} for n in (1, 2)})
+        check_agreement(runs[2], runs[1])
+        for ranks, run in runs.items():
+            times = [run["seconds"], run["all_seconds"], runs[1]["seconds"] / run["seconds"]]
+            rows.append([case[0], run["dofs"], ranks, *times, run["iterations"]])
+    table(["Problem", "dofs", "Ranks", "s", "All runs", "Speed-up", "Iterations"], rows)
+
+
+def many_ranks() -> None:
+    """Up to 16 ranks on any number of cores: the traffic of a V-cycle, on the busiest rank"""
+    keys, rows = ["iterations", "levels", "neighbours", "exchanges", "messages", "bytes"], []
+    for case in ("L", 0.235, 6), GUIDE, ("insert",):
+        runs = {ranks: run_script("ranks.py", case, ranks) for ranks in (1, 2, 4, 8, 16)}
+        for ranks, run in runs.items():
+            check_agreement(run, runs[1])
+            gap = abs(run["norm"] / runs[1]["norm"] - 1)
+            rows.append([case[0], run["dofs"], ranks, gap, *(run[key] for key in keys)])
+    table(["Problem", "dofs", "Ranks", "Change of ‖u‖", *map(str.capitalize, keys)], rows)
 
 
 def schemes() -> None:
@@ -277,5 +318,5 @@ def gamg() -> None:
 
 
 if __name__ == "__main__":
-    nested = [bend, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard]
-    main(__doc__, [*nested, one_mesh, large_mesh, gamg])
+    nested = [bend, jittered, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard]
+    main(__doc__, [*nested, one_mesh, large_mesh, gamg, further, two_ranks, many_ranks])

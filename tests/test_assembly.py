@@ -39,7 +39,7 @@ def forms(V):
 
 
 @pytest.mark.parametrize("ghosted", [False, True])
-@pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (3, 2), (3, 3)])
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (2, 3), (3, 1), (3, 2), (3, 3)])
 def test_the_matrix_is_that_of_dolfinx(dim, degree, ghosted):
     V = fem.functionspace(shuffled_mesh(dim, 8 - 2 * dim, ghosted=ghosted), ("N1curl", degree))
     for a in forms(V):
@@ -48,11 +48,12 @@ def test_the_matrix_is_that_of_dolfinx(dim, degree, ghosted):
         assert abs(sparse(problem.operators.A(0)) - expected).max() < 1e-13 * abs(expected).max()
 
 
-def bent_simplices(dim):
+def bent_simplices(dim, beyond=-1):
     straight = shuffled_mesh(dim, 2)
     basis = basix.create_element(basix.ElementFamily.P, straight.basix_cell(), 2)
     x = vertex_weights(basis.cell_type, basis.points) @ cell_corners(straight)
-    return with_geometry(straight, basis, x + 0.05 * np.sin(4 * x[..., [1, 2, 0]]))
+    bend = 0.05 * np.sin(4 * x[..., [1, 2, 0]]) * (x[..., :1] > beyond)
+    return with_geometry(straight, basis, x + bend)
 
 
 @pytest.mark.long
@@ -64,6 +65,8 @@ def bent_simplices(dim):
         (lambda: shuffled_boxes(3, 2), 1),
         (lambda: bent_simplices(2), 2),
         (lambda: bent_simplices(3), 1),
+        (lambda: bent_simplices(2, beyond=0.9), 2),
+        (lambda: bent_simplices(3, beyond=0.9), 1),
     ],
 )
 def test_cells_that_are_not_affine_take_the_forms_own_rule(create, degree):

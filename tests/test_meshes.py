@@ -9,7 +9,19 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import COMM, SCHEMES, gap, mixed_hierarchy, norm, refine_near, shuffled_mesh, wave
+from helpers import (
+    COMM,
+    SCHEMES,
+    gap,
+    mixed_hierarchy,
+    norm,
+    refine_near,
+    shuffled_boxes,
+    shuffled_mesh,
+    wave,
+)
+from hypothesis import given
+from hypothesis import strategies as st
 
 import dolfinx_oaw as oaw
 
@@ -42,6 +54,46 @@ def test_tags_reach_every_level_and_its_ghosts(dim, ghosted):
             expected = tags_by_position(domain, actual.dim)
             assert np.array_equal(actual.indices, expected.indices)
             assert np.array_equal(actual.values, expected.values)
+
+
+def cells_by_position(domain):
+    """The owned cells of all ranks, as sets of points."""
+    count = domain.topology.index_map(domain.topology.dim).size_local
+    corners = domain.geometry.x[domain.geometry.dofmaps[0][:count]].round(9)
+    return sorted(sorted(cell) for part in COMM.allgather(corners.tolist()) for cell in part)
+
+
+@given(seed=st.integers(0, 1000), ghosted=st.booleans())
+def test_triangles_are_split_as_dolfinx_splits_them(seed, ghosted):
+    coarse = shuffled_mesh(2, 3, seed, ghosted, jitter=0.3)
+    ours = oaw.MeshHierarchy(coarse, 2).meshes[1]
+    assert cells_by_position(ours) == cells_by_position(mesh.refine(coarse)[0])
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("create", [shuffled_mesh, shuffled_boxes])
+def test_ranks_agree_on_the_facets_of_a_refined_mesh(create, dim):
+    """Only if ghosts and owners are right do the normals cancel, and a linear field has no jump."""
+    fine = oaw.MeshHierarchy(create(dim, 2), 3).meshes[-1]
+    u, n = fem.Function(fem.functionspace(fine, ("P", 1))), ufl.FacetNormal(fine)
+    u.interpolate(lambda x: 1 + x[0] - 2 * x[1])
+    forms = (ufl.jump(u) ** 2 + ufl.jump(n[0] ** 2) ** 2) * ufl.dS(degree=1), 1 * ufl.ds(fine)
+    jumps, surface = (COMM.allreduce(fem.assemble_scalar(fem.form(form))) for form in forms)
+    assert abs(jumps) < 1e-20
+    assert surface == pytest.approx(2 * dim)
+    counts = []
+    for d in range(dim + 1):
+        fine.topology.create_entities(d)
+        counts.append((-1) ** d * fine.topology.index_map(d).size_global)
+    assert sum(counts) == 1
+
+
+@pytest.mark.parametrize(("dim", "n", "levels"), [(2, 6, 5), (3, 4, 3)])
+def test_neighbours_lie_close_in_memory_whatever_the_coarse_order(dim, n, levels):
+    coarse = shuffled_mesh(dim, n, comm=MPI.COMM_SELF)
+    nodes = oaw.MeshHierarchy(coarse, levels).meshes[-1].geometry.dofmaps[0]
+    across = (n * 2 ** (levels - 1)) ** (dim - 1)
+    assert np.ptp(nodes, axis=1).max() < 8 * across
 
 
 def test_tetrahedra_keep_their_shape():

@@ -1,7 +1,5 @@
 """ParaView files and pictures."""
 
-from pathlib import Path
-
 import matplotlib.image
 import numpy as np
 import pytest
@@ -12,6 +10,7 @@ from helpers import COMM, COMPLEX, norm, shuffled_mesh, wave
 
 import dolfinx_oaw as oaw
 from dolfinx_oaw import io, plot
+from dolfinx_oaw._output import files
 
 pytestmark = pytest.mark.parallel
 
@@ -68,6 +67,15 @@ def test_other_cells_keep_their_shape(folder, cell, degree):
     assert np.abs(pieces).sum() == pytest.approx(1)
 
 
+def test_any_name_and_size_of_chunk_read_back(folder, monkeypatch):
+    _, solution = solve(2)
+    io.write_vtu(folder / "plain.vtu", solution)
+    monkeypatch.setattr(files, "_CHUNK", 100)
+    for name in ("chunks.vtu", "12:30 µs/u.vtu"):
+        io.write_vtu(folder / name, solution)
+        assert (folder / name).read_bytes() == (folder / "plain.vtu").read_bytes()
+
+
 @pytest.mark.parametrize("name", ["kept.vtu", "kept.png"])
 def test_a_failed_write_keeps_the_old_file(folder, name, monkeypatch):
     _, solution = solve(2)
@@ -85,7 +93,7 @@ def test_a_failed_write_keeps_the_old_file(folder, name, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(pyvista.Plotter, "screenshot", fail)
         if COMM.rank == COMM.size - 1:
-            patch.setattr(Path, "open", fail)
+            patch.setattr(files, "_chunks", fail)
         with pytest.raises(OSError, match="disk full"):
             write(folder / name)
     COMM.barrier()

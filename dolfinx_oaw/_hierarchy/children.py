@@ -58,10 +58,10 @@ def splittings(cell: basix.CellType) -> np.ndarray:
 
 def _ways_of_triangles(corners: np.ndarray) -> np.ndarray:
     """From the middle of the longest edge, unless the edges are nearly alike."""
-    lengths = np.sqrt(np.sum((corners[:, [1, 0, 0]] - corners[:, [2, 2, 1]]) ** 2, axis=2))
-    a, b, c = lengths.T
+    edges = (corners[:, i] - corners[:, k] for i, k in ((1, 2), (0, 2), (0, 1)))
+    a, b, c = (np.sqrt(x * x + y * y + z * z) for x, y, z in map(np.transpose, edges))
     is_regular = np.minimum(np.minimum(a, b), c) / np.maximum(np.maximum(a, b), c) >= np.sqrt(2) / 2
-    return lengths.argmax(axis=1) + 3 * is_regular
+    return np.where(c > np.maximum(a, b), 2, b > a) + 3 * is_regular
 
 
 def choose_ways(cell: basix.CellType, corners: np.ndarray) -> np.ndarray:

@@ -202,16 +202,28 @@ class Levels:
         return x
 
     def create_function(
-        self, j: int, x: np.ndarray, name: str = "f", lift: np.ndarray | None = None
+        self,
+        j: int,
+        x: np.ndarray,
+        name: str = "f",
+        lift: np.ndarray | None = None,
+        source: int | None = None,
     ) -> fem.Function:
-        """The function of level j with these free dofs, plus a lift on all owned dofs."""
+        """A function of level j from its free dofs or a coarser level's, plus a lift on all."""
         function = fem.Function(self.chain.levels[j].space, name=name)
         owned = function.x.array[: len(self.free[j])]
-        owned[self.free[j]] = x
+        if source is None or source == j:
+            owned[self.free[j]] = x
+        else:
+            self._onto_all_dofs(j).apply(self.prolong(source, x, j - 1), owned)
         if lift is not None:
             owned += lift
         function.x.scatter_forward()
         return function
+
+    @_remembered
+    def _onto_all_dofs(self, j: int) -> Matrix:
+        return self._prolongations[j - 1].spread(self.free[j])
 
     def squared_norms(self, j: int, u: fem.Function) -> np.ndarray:
         """∫ |u|² over each owned cell, for a function of level j. Not collective."""

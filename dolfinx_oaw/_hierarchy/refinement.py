@@ -14,6 +14,7 @@ from dolfinx_oaw._hierarchy.cells import num_vertices
 from dolfinx_oaw._hierarchy.patterns import Descent, bits, find_descent
 from dolfinx_oaw._hierarchy.uniform import refine_uniformly
 from dolfinx_oaw._linalg.halo import Halo
+from dolfinx_oaw._linalg.kernels import compiled
 
 
 def num_owned_cells(domain: Mesh) -> int:
@@ -101,11 +102,28 @@ def curve(fine: Mesh, coarse: Mesh, descent: Descent) -> Mesh:
     points = descent.to_parent(basis.points)
     weights = basis.tabulate(0, points.reshape(-1, points.shape[2]))
     weights = weights.reshape(len(points), basis.dim, basis.dim)
-    cell_points = coarse.geometry.x[coarse.geometry.dofmaps[0][descent.parents]]
-    for pattern, weight in enumerate(weights):
-        cells = descent.patterns == pattern
-        cell_points[cells] = weight @ cell_points[cells]
+    nodes = coarse.geometry.dofmaps[0]
+    cell_points = np.zeros((len(descent.parents), basis.dim, coarse.geometry.dim))
+    _combine(coarse.geometry.x, nodes, descent.parents, weights, descent.patterns, cell_points)
     return _with_geometry(fine, basis, cell_points)
+
+
+@compiled
+def _combine(
+    x: np.ndarray,
+    nodes: np.ndarray,
+    parents: np.ndarray,
+    weights: np.ndarray,
+    patterns: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add to each child's points the sums of its parent's nodes that its pattern gives."""
+    for cell in range(len(out)):
+        for m in range(out.shape[1]):
+            for k in range(out.shape[2]):
+                value = x[nodes[parents[cell], m], k]
+                for n in range(out.shape[1]):
+                    out[cell, n, k] += weights[patterns[cell], n, m] * value
 
 
 def split(coarse: Mesh, cells: np.ndarray | None) -> tuple[Mesh, Descent]:

@@ -98,7 +98,7 @@ def _number_nodes(
     claims[cells[:owned]] = comm.rank
     claims[is_owner & (claims >= 0)] += comm.size
     is_own = ((claims == largest(claims)) & (claims >= 0))[used]
-    partition, numbers = Partition(comm, np.count_nonzero(is_own)), np.full(firsts[-1], -1)
+    partition, numbers = Partition(comm, int(is_own.sum())), np.full(firsts[-1], -1)
     numbers[used[is_own]] = partition.numbers()
     ghosts = used[~is_own]
     return _index_map(partition, largest(numbers)[ghosts]), np.append(used[is_own], ghosts)

@@ -74,15 +74,15 @@ class CellPattern:
 
     def __init__(self, halo: Halo, cells: np.ndarray, other: Matrix | None) -> None:
         self._rows = rows = halo.partition
-        numbers, self._cells = halo.global_indices(), cells.view(np.uint32)
+        count, self._cells = rows.size + len(halo.ghosts), cells.view(np.uint32)
         with shared_errors(rows.comm):
-            holders = np.zeros(len(numbers) + 2, np.uint32), np.empty(cells.size, np.uint32)
+            holders = np.zeros(count + 2, np.uint32), np.empty(cells.size, np.uint32)
             _find_holders(self._cells.ravel(), *holders)
             self.offsets = np.empty((*cells.shape, cells.shape[1]), np.uint16)
             nothing = np.empty(0, np.uint32)
-            foreign = self._find(rows.size, holders, (nothing,) * 3, len(numbers)).tocoo()
+            foreign = self._find(rows.size, holders, (nothing,) * 3, count).tocoo()
         self._post = Post(rows.comm, rows.owners(halo.ghosts)[foreign.row])
-        i, j = self._post.send(halo.ghosts[foreign.row]), self._post.send(numbers[foreign.col])
+        i, j = map(self._post.send, (halo.ghosts[foreign.row], halo.to_global(foreign.col)))
         self._num_received = len(i)
         if other is not None:
             i, j = map(np.concatenate, zip((i, j), other.entries()[:2], strict=True))

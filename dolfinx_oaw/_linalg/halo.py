@@ -78,7 +78,7 @@ class Halo:
         self.partition = partition
         self.ghosts = np.asarray(ghosts, np.int64)
         self._forest = None
-        if partition.comm.size > 1:
+        if partition.comm.size > 1 or len(self.ghosts):
             owners = partition.owners(self.ghosts)
             roots = self.ghosts - partition.offsets[owners]
             self._forest = create_forest(partition.comm, partition.size, owners, roots)
@@ -92,6 +92,12 @@ class Halo:
     def global_indices(self) -> np.ndarray:
         """The global number of each local index: owned ones, then ghosts. Not collective."""
         return np.concatenate([self.partition.numbers(), self.ghosts])
+
+    def to_global(self, local: np.ndarray) -> np.ndarray:
+        """The same for some local indices. Not collective."""
+        numbers, size = local + np.int64(self.partition.start), self.partition.size
+        numbers[local >= size] = self.ghosts[local[local >= size] - size]
+        return numbers
 
     @contextmanager
     def gathering(self, owned: np.ndarray) -> Iterator[np.ndarray]:

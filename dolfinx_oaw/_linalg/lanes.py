@@ -145,18 +145,3 @@ def turned(_: object, x: Any) -> _Definition:
         return _turned(builder, given[0], x) if x.is_complex else nothing
 
     return x(x), generate
-
-
-@intrinsic
-def prefetch(_: object, array: Any, i: Any) -> _Definition:
-    """Ask for the memory of an entry, which may lie outside the array."""
-
-    def generate(context: Any, builder: ir.IRBuilder, _: Any, given: Any) -> None:
-        data = context.make_array(array)(context, builder, given[0]).data
-        address = builder.bitcast(builder.gep(data, [given[1]]), ir.IntType(8).as_pointer())
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[_INDEX] * 3])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        # To be read, and kept in all caches, as data.
-        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
-
-    return types.void(array, types.int64), generate

@@ -117,7 +117,7 @@ class Matrix:
     def entries(self) -> Entries:
         """Global row, global column and value of this rank's entries. Not collective."""
         coo = self.local.tocoo(copy=True)
-        return coo.row + np.int64(self.rows.start), self.halo.global_indices()[coo.col], coo.data
+        return coo.row + np.int64(self.rows.start), self.halo.to_global(coo.col), coo.data
 
     @cached_property
     def _split(self) -> tuple[Packed, np.ndarray]:
@@ -187,7 +187,7 @@ class Matrix:
         products.multiply_absolute(self.csr, self.halo.extend(np.abs(x)), y)
         return y
 
-    @cached_property
+    @property
     def diagonal(self) -> np.ndarray:
         """Of a square matrix. Not collective."""
         return self.local.diagonal()
@@ -274,6 +274,14 @@ class Matrix:
             return self
         return Matrix.from_entries(rows, columns, *self.entries())
 
+    def spread(self, mask: np.ndarray) -> "Matrix":
+        """The same entries in the masked rows of a taller matrix, whose others are empty."""
+        pointers = np.zeros(len(mask) + 1, np.uint32)
+        pointers[1:][mask] = np.diff(self.csr[0])
+        np.cumsum(pointers, out=pointers)
+        local = finish((pointers, *self.csr[1:]), self.local.shape[1])
+        return Matrix(local, Partition(self.comm, len(mask)), self.halo)
+
     def transposed(self) -> "Matrix":
         """Aᵀ as a matrix of its own."""
         i, j, v = self.entries()
@@ -318,7 +326,7 @@ class Matrix:
         starts, counts = rows.gather(spans + np.array([entries.start, 0])).T
         i = np.repeat(np.arange(len(wanted)), counts)
         reader = Halo(entries, (starts - np.cumsum(counts) + counts)[i] + np.arange(len(i)))
-        j, v = map(reader.gather, (self.halo.global_indices()[offered.indices], offered.data))
+        j, v = map(reader.gather, (self.halo.to_global(offered.indices), offered.data))
         j, ghosts = self.columns.localise(j, self.halo.ghosts)
         width = self.columns.size + len(ghosts)
         fetched = coo_array((v, (i.astype(np.int32), j)), shape=(len(wanted), width)).tocsr()
@@ -343,7 +351,9 @@ def diagonal_entries(rows: Partition, values: np.ndarray) -> Entries:
 
 def main_phase(A: Matrix) -> complex:
     """The phase of the stiffness: 1, unless the form was multiplied by another. Collective."""
-    diagonal = A.diagonal[:: 1 + A.rows.total // 100_000]
+    rows = np.arange(0, A.rows.size, 1 + A.rows.total // 10_000)
+    sample = A.local[rows].tocoo()
+    diagonal = sample.data[sample.col == rows[sample.row]]
     bins = np.rint(np.angle(diagonal, deg=True) / 5).astype(int) % 72
     counts = A.comm.allreduce(np.bincount(bins, minlength=72))
     if counts[np.arange(-6, 7)].sum() >= 0.01 * counts.sum():

@@ -7,25 +7,13 @@ Rows are padded with zeros to a multiple of four entries, and keep their diagona
 import numpy as np
 
 from dolfinx_oaw._linalg.kernels import CSR, compiled, inlined, streaming
-from dolfinx_oaw._linalg.lanes import (
-    Layout,
-    Row,
-    axpy,
-    load,
-    load_half,
-    prefetch,
-    store,
-    turned,
-    zero,
-)
+from dolfinx_oaw._linalg.lanes import Layout, Row, axpy, load, load_half, store, turned, zero
 from dolfinx_oaw._linalg.products import add_row
 
 # The start of each row; twice each column; the real parts off and on the diagonal; the place of
 # each row's imaginary parts, or 0; and those parts, with the diagonal's first.
 Packed = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-# The entries by which memory is requested ahead. The processor fails to do that going backwards.
-AHEAD = 512
-_1, _2, _3, _4 = map(np.uint64, range(1, 5))
+_0, _1, _2, _3, _4 = map(np.uint64, range(5))
 
 
 @compiled
@@ -75,41 +63,43 @@ def pack(A: CSR) -> tuple[Packed, np.ndarray]:
 
 
 @inlined
-def off_diagonal(A: Packed, i: np.uint64, x: np.ndarray, layout: Layout, ahead: int) -> Row:
-    """Row i of A x, without the diagonal's term."""
+def off_diagonal(A: Packed, i: np.uint64, x: np.ndarray, layout: Layout, backward: bool) -> Row:
+    """Row i of A x, without the diagonal's term.
+
+    The processor fetches memory ahead only if a row is read in the direction of the sweep.
+    """
     starts, columns, reals, _, places, imaginaries = A
-    k, end, m = np.uint64(starts[i]), np.uint64(starts[i + _1]), np.uint64(places[i])
+    k, end, step = np.uint64(starts[i]), np.uint64(starts[i + _1]), _4
+    shift = np.uint64(places[i]) + _1 - k
+    if backward:
+        k, end, step = end - _4, k - _4, _0 - _4
     even = odd = zero(layout)
-    if m == 0:
-        while k < end:
-            prefetch(reals, np.int64(k) + ahead)
-            prefetch(columns, np.int64(k) + ahead)
+    if places[i] == 0:
+        while k != end:
             even = axpy(reals[k], load_half(x, columns[k], layout), even)
             odd = axpy(reals[k + _1], load_half(x, columns[k + _1], layout), odd)
             even = axpy(reals[k + _2], load_half(x, columns[k + _2], layout), even)
             odd = axpy(reals[k + _3], load_half(x, columns[k + _3], layout), odd)
-            k += _4
+            k += step
         return axpy(1.0, even, odd)
     first = second = zero(layout)
-    while k < end:
-        prefetch(reals, np.int64(k) + ahead)
-        prefetch(imaginaries, np.int64(m) + ahead)
-        prefetch(columns, np.int64(k) + ahead)
+    while k != end:
+        m = k + shift
         p, q = load_half(x, columns[k], layout), load_half(x, columns[k + _1], layout)
-        even, first = axpy(reals[k], p, even), axpy(imaginaries[m + _1], p, first)
-        odd, second = axpy(reals[k + _1], q, odd), axpy(imaginaries[m + _2], q, second)
+        even, first = axpy(reals[k], p, even), axpy(imaginaries[m], p, first)
+        odd, second = axpy(reals[k + _1], q, odd), axpy(imaginaries[m + _1], q, second)
         p, q = load_half(x, columns[k + _2], layout), load_half(x, columns[k + _3], layout)
-        even, first = axpy(reals[k + _2], p, even), axpy(imaginaries[m + _3], p, first)
-        odd, second = axpy(reals[k + _3], q, odd), axpy(imaginaries[m + _4], q, second)
-        k, m = k + _4, m + _4
+        even, first = axpy(reals[k + _2], p, even), axpy(imaginaries[m + _2], p, first)
+        odd, second = axpy(reals[k + _3], q, odd), axpy(imaginaries[m + _3], q, second)
+        k += step
     return axpy(1.0, axpy(1.0, even, odd), turned(axpy(1.0, first, second)))
 
 
 @inlined
-def row_product(A: Packed, i: np.uint64, x: np.ndarray, layout: Layout, ahead: int) -> Row:
+def row_product(A: Packed, i: np.uint64, x: np.ndarray, layout: Layout, backward: bool) -> Row:
     """Row i of A x."""
     own, m = load(x, i, layout), A[4][i]
-    total = axpy(A[3][i], own, off_diagonal(A, i, x, layout, ahead))
+    total = axpy(A[3][i], own, off_diagonal(A, i, x, layout, backward))
     return total if m == 0 else axpy(A[5][m], turned(own), total)
 
 
@@ -117,7 +107,7 @@ def row_product(A: Packed, i: np.uint64, x: np.ndarray, layout: Layout, ahead: i
 def multiply(A: Packed, x: np.ndarray, y: np.ndarray, layout: Layout) -> None:
     """y = A x."""
     for i in range(np.uint64(len(A[3]))):
-        store(y, i, row_product(A, i, x, layout, AHEAD))
+        store(y, i, row_product(A, i, x, layout, False))
 
 
 @streaming
@@ -133,5 +123,5 @@ def add_restricted_residual(
 ) -> None:
     """y += Pᵀ (b − A x), with no vector for the residual. P has so many owned columns."""
     for i in range(np.uint64(len(A[3]))):
-        residual = axpy(-1.0, row_product(A, i, x, layout, AHEAD), load(b, i, layout))
+        residual = axpy(-1.0, row_product(A, i, x, layout, False), load(b, i, layout))
         add_row(P, i, residual, y, y_ghosts, owned, layout)

@@ -128,9 +128,7 @@ class MultiscaleSolution:
     def _on_level(self, component: Component, target: int, name: str) -> fem.Function:
         levels, j, lift = self._levels, component.level, component.lift
         lift = None if lift is None else levels.full_prolong(j, lift, target)
-        return levels.create_function(
-            target, levels.prolong(j, component.values, target), name, lift
-        )
+        return levels.create_function(target, component.values, name, lift, source=j)
 
     def indicators(self, j: int = -1) -> fem.Function:
         """The L² norm of detail j on each cell of the finest mesh, as a DG0 function. Collective.

@@ -11,7 +11,7 @@ from dolfinx_oaw._linalg.matrix import Matrix
 
 SCALAR_BYTES = 16 if IS_COMPLEX else 8
 # An operation in dense blocks; an entry read by a sparse product; the overhead of one of its rows.
-_FLOP, _ENTRY, _ROW = (1.6e-10, 2e-9, 8e-9) if IS_COMPLEX else (5e-11, 1.2e-9, 6e-9)
+_FLOP, _ENTRY, _ROW = (1.6e-10, 1.2e-9, 4.8e-9) if IS_COMPLEX else (5e-11, 7.2e-10, 3.6e-9)
 
 
 @dataclass(frozen=True)
@@ -53,14 +53,15 @@ def inversion(count: float, squares: float, cubes: float) -> Cost:
 
 def plain_cycle(A: Matrix, degree: int) -> Cost:
     """An iteration of multigrid with the default smoothers, before any is built. Collective."""
-    use = 11 * product(A).use + (0 if degree == 1 else 4e-7 * A.rows.total)
-    return Cost(3 * use, use)
+    in_patches = 0 if degree == 1 else A.rows.total
+    use = 11 * product(A).use + 2.4e-7 * in_patches
+    return Cost(5 * use + 2.9e-6 * in_patches, use)
 
 
 def descent(A: Matrix, degree: int, is_built: bool) -> Cost:
     """A cycle on a level over a lower degree or a coarsened one, which may not be built yet."""
     cycle, one = plain_cycle(A, degree), product(A).use
-    return Cost(cycle.setup + (40 if is_built else 100) * one, 1.5 * cycle.use)
+    return Cost(cycle.setup + (65 if is_built else 165) * one, 2.5 * cycle.use)
 
 
 def ordering(A: Matrix, dissection: bool) -> float:
@@ -73,7 +74,7 @@ def factorisation(A: Matrix, flops: float, entries: float, dissection: bool) -> 
     seconds = ordering(A, dissection) + _FLOP * flops + 2.2e-9 * SCALAR_BYTES * entries
     # MUMPS's workspace; and the copies of the matrix that PETSc and MUMPS hold.
     memory = 1.5 * SCALAR_BYTES * entries + 3 * (SCALAR_BYTES + 4) * A.num_entries
-    return Cost(seconds, 3.5 * _ENTRY * entries, memory)
+    return Cost(seconds, 5.8 * _ENTRY * entries, memory)
 
 
 def typical_fill(size: int, dimension: int) -> tuple[float, float]:

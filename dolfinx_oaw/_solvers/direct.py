@@ -163,14 +163,18 @@ class Direct:
             self._dimension == 3 and 0 < size < _THICK[0] and self._A.num_entries > _THICK[1] * size
         )
 
-    @cached_property
+    @property
     def estimate(self) -> costs.Cost:
         """The cost that is typical for this size, which needs no analysis."""
+        return self.typical(self._A.is_symmetric)
+
+    def typical(self, is_symmetric: bool) -> costs.Cost:
+        """The same with no test of symmetry."""
         A = self._A
         fill = costs.typical_fill(A.rows.total, self._dimension)
         if self._is_thick:
             fill = costs.thick_fill(A)
-        return self._price(*fill, dissection=False, twice=not A.is_symmetric)
+        return self._price(*fill, dissection=False, twice=not is_symmetric)
 
     @cached_property
     def _forecast(self) -> tuple[costs.Cost, bool]:

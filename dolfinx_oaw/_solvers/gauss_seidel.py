@@ -3,8 +3,8 @@
 import numpy as np
 
 from dolfinx_oaw._linalg.kernels import CSR, compiled, streaming
-from dolfinx_oaw._linalg.lanes import Layout, axpy, load, prefetch, store, turned, zero
-from dolfinx_oaw._linalg.packed import AHEAD, Packed, off_diagonal, row_product
+from dolfinx_oaw._linalg.lanes import Layout, axpy, load, store, turned, zero
+from dolfinx_oaw._linalg.packed import Packed, off_diagonal, row_product
 
 # A patch may hold part of the kernel of curl or div, which the potentials' relaxation handles. Only
 # a patch that this makes singular is shifted: elsewhere a shift could cancel a small mass term.
@@ -12,6 +12,7 @@ _SINGULAR_PATCH, _PATCH_SHIFT = 1e9, 1e-6
 _OMEGA = 1.15
 # Room for the residual of a patch is made for rows of up to so many real numbers.
 _WIDEST = 8
+_1 = np.uint64(1)
 
 # The start of each patch; their dofs; the start of each inverse; the inverses, each as its real
 # part and then any imaginary part; and room for a residual.
@@ -85,8 +86,7 @@ def sweep_points(
     layout: Layout,
 ) -> None:
     """Each sweep follows ``lag`` rows behind the last, while they are still in the cache."""
-    size, ahead, nothing = len(order), -AHEAD if backward else AHEAD, zero(layout)
-    diagonal, places, imaginaries = A[3], A[4], A[5]
+    size, nothing, diagonal, places, imaginaries = len(order), zero(layout), A[3], A[4], A[5]
     for front in range(0, size + (sweeps - 1) * lag, lag):
         for sweep in range(sweeps):
             first = front - sweep * lag
@@ -98,12 +98,15 @@ def sweep_points(
             for _ in range(count):
                 i = np.uint64(order[np.uint64(n)])
                 n += step
-                rest = axpy(-1.0, off_diagonal(A, i, x, layout, ahead), load(b, i, layout))
+                others, source = off_diagonal(A, i, x, layout, backward), load(b, i, layout)
                 kept, real = axpy(1 - _OMEGA, load(x, i, layout), nothing), diagonal[i]
                 if places[i] == 0:
                     if real != 0:
-                        store(x, i, axpy(_OMEGA / real, rest, kept))
+                        # The next row waits for this one, so its neighbours enter last.
+                        factor = _OMEGA / real
+                        store(x, i, axpy(-factor, others, axpy(factor, source, kept)))
                     continue
+                rest = axpy(-1.0, others, source)
                 imaginary = imaginaries[places[i]]
                 square = real**2 + imaginary**2
                 if square > 0:
@@ -124,20 +127,20 @@ def sweep_patches(
 ) -> None:
     """Solve for the dofs of each patch in turn."""
     starts, dofs, offsets, inverses, r = patches
-    ahead = -AHEAD if backward else AHEAD
     for step in range(sweeps * len(order)):
         n = step % len(order)
         p = order[len(order) - 1 - n if backward else n]
         members = dofs[starts[p] : starts[p + 1]]
         size = np.uint64(len(members))
-        for m in range(size):
+        for place in range(size):
+            m = size - place - _1 if backward else place
             i = np.uint64(members[m])
-            store(r, m, axpy(-1.0, row_product(A, i, x, layout, ahead), load(b, i, layout)))
+            store(r, m, axpy(-1.0, row_product(A, i, x, layout, backward), load(b, i, layout)))
         is_complex = offsets[p + 1] - offsets[p] > size * size
-        for m in range(size):
+        for place in range(size):
+            m = size - place - _1 if backward else place
             change = turn = zero(layout)
             row = np.uint64(offsets[p]) + m * size
-            prefetch(inverses, np.int64(row) + ahead)
             if is_complex:
                 for k in range(size):
                     change = axpy(inverses[row + k], load(r, k, layout), change)

@@ -19,7 +19,7 @@ from dolfinx_oaw._solvers.recipes import Recipe
 from dolfinx_oaw._solvers.smoother import Smoother
 
 # The iterations of a solve on added levels, and the share of them that one more level causes.
-_SOLVES, _SLOWER = 12, 0.15
+_SOLVES, _SLOWER = 12, 0.25
 # A PML makes a further level this many times as dear.
 _IN_LAYER = 4
 # A last level with this share of the dofs, but longer rows, is no cheaper to factorise.
@@ -58,6 +58,7 @@ class Multigrid:
         reasons: Why the direct solve has moved to each level.
         is_strong: Whether the smoothers are those for a solve that stalls.
         may_use_cocg: False once it has failed, or if a smoother may not be symmetric.
+        further_iterations: Those of the finest level's solves after the first, and their number.
     """
 
     def __init__(self, grids: Grids, A: Matrix, options: Options, limit: float) -> None:
@@ -69,6 +70,7 @@ class Multigrid:
         self._is_hurried = limit < _HURRIED
         self.reasons: dict[int, str] = {}
         self.is_strong = False
+        self.further_iterations: tuple[int, int] | None = None
         self.has_users_smoother = bool(
             options.scope("mg_levels_") or options.scope("mg_potentials_")
         )

@@ -19,6 +19,8 @@ _UNSURE = 1.5
 _HARD = 3
 # With fewer dofs a wavelength than this, a level is too coarse for the direct solve.
 _RESOLVED = 7
+# A factor that only saves time is made if there is this many times its memory.
+_SPARE = 3
 
 _CAUSES = {
     "wave": (
@@ -99,8 +101,12 @@ class MultigridPlan(Plan):
         if not self._levels:
             is_exact = multigrid.direct(self._j).is_exact and not self._has_update
             return "refinement" if is_exact else "gmres"
-        # A small level stands in for the symmetry of all. If it misleads, GMRES is a remedy.
-        return "cocg" if multigrid.matrix(self._levels[0]).is_symmetric else "gmres"
+        return "cocg" if self._seems_symmetric else "gmres"
+
+    @property
+    def _seems_symmetric(self) -> bool:
+        """A small level stands in for all. If it misleads, GMRES is a remedy."""
+        return self._multigrid.matrix(self._levels[0]).is_symmetric
 
     def is_ill_conditioned(self) -> bool:
         # A coarse level is the better conditioned.
@@ -116,12 +122,18 @@ class MultigridPlan(Plan):
         sweeps = sum(multigrid.smoother(i).cost().use for i in range(base + 1, self._j + 1))
         return multigrid.direct(base).cost + costs.Cost(use=sweeps) + costs.product(self._A)
 
+    @property
+    def _is_open(self) -> bool:
+        """Whether there is a cycle, and the user has left it to the solver."""
+        multigrid = self._multigrid
+        tuned = multigrid.has_users_smoother or "mg_sweeps" in multigrid.options
+        return bool(self._levels) and not multigrid.is_pinned and not tuned
+
     def shortcut(self, saving: float) -> Remedy | None:
         multigrid, j = self._multigrid, self._j
-        tuned = multigrid.has_users_smoother or "mg_sweeps" in multigrid.options
-        if not self._levels or multigrid.is_pinned or tuned or multigrid.has_smoother(j):
+        if not self._is_open or multigrid.has_smoother(j):
             return None
-        typical = multigrid.direct(j).estimate.total(1)
+        typical = multigrid.direct(j).typical(self._seems_symmetric).total(1)
         if multigrid.is_strong:
             cost, reason = multigrid.candidate(j, True).cost(), "its smoother would cost more"
             fits = memory.fits(self._A.comm, cost.memory)
@@ -175,6 +187,26 @@ class MultigridPlan(Plan):
         if multigrid.is_pinned or not self._levels or self._j == multigrid.grids.finest:
             return None
         return self._move(self._j, _CAUSES[_causes(multigrid, multigrid.base, self._j)[0]][0])
+
+    def for_many(self, iterations: int, saving: float) -> Remedy | None:
+        multigrid, j = self._multigrid, self._j
+        if j < multigrid.grids.finest or not self._is_open or self._has_update:
+            return None
+        if multigrid.further_iterations is None:
+            multigrid.further_iterations = 0, 0
+            return None
+        before, solves = multigrid.further_iterations
+        multigrid.further_iterations = iterations, solves = before + iterations, solves + 1
+        spent, direct = iterations * self.iteration_seconds() - saving, multigrid.direct(j)
+        # The first price needs no analysis.
+        if spent < direct.typical(True).total(solves) or not direct.is_exact:
+            return None
+        if spent < direct.cost.total(solves):
+            return None
+        if not memory.fits(self._A.comm, _SPARE * direct.cost.memory):
+            return None
+        multigrid.further_iterations = None
+        return self._move(j, "that is cheaper for so many sources")
 
     def _move(self, base: int, reason: str) -> Remedy | None:
         multigrid = self._multigrid

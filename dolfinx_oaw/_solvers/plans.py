@@ -71,6 +71,10 @@ class Plan:
         """What would spare the solves that build on this one its slow convergence."""
         return None
 
+    def for_many(self, iterations: int, saving: float) -> Remedy | None:
+        """Count a solve. Means that would have saved their price, and so many seconds, by now."""
+        return None
+
     def avoid_singularity(self) -> bool:
         """Change to means without the singular factorisation that was met, if there are any."""
         return False

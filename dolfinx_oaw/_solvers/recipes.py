@@ -13,7 +13,7 @@ from dolfinx_oaw._solvers.smoother import Relaxation, Smoother
 from dolfinx_oaw._solvers.subsolves import ExactRelaxation, PetscRelaxation
 
 # Before any stall, a solve on a region may cost as much as this many plain iterations.
-_AFFORDABLE = 25
+_AFFORDABLE = 42
 # With a larger share of flat cells than this, a mesh counts as stretched.
 STRETCHED = 0.2
 

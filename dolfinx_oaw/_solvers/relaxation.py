@@ -1,7 +1,6 @@
 """Gauss-Seidel over single dofs or patches, multiplicative across ranks too."""
 
 import copy
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -16,10 +15,6 @@ from dolfinx_oaw._linalg.shells import Workspace
 from dolfinx_oaw._linalg.subspaces import Blocks
 from dolfinx_oaw._solvers import costs
 from dolfinx_oaw._solvers.gauss_seidel import invert_patches, sweep_patches, sweep_points
-
-# Sweeps leave an error beside the dofs that they have held, so a turn takes this many more layers.
-_LAYERS = int(os.environ.get("LAYERS", 2))
-_AGAIN = int(os.environ.get("AGAIN", 0))
 
 
 def _bandwidth(A: Matrix) -> int:
@@ -73,12 +68,10 @@ def _share_out(A: Matrix, patches: csr_array | None) -> list[tuple[np.ndarray, n
 
 
 def _grown(A: Matrix, dofs: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """A mask of dofs with some layers around them, as far as those lie within another."""
+    """A mask of dofs with their neighbours within another, where sweeps have left an error."""
     reached = np.zeros(A.local.shape[1], bool)
-    for _ in range(_LAYERS):
-        reached[A.local[np.flatnonzero(dofs)].indices] = True
-        dofs = dofs | (reached[: len(dofs)] & within)
-    return dofs
+    reached[A.local[np.flatnonzero(dofs)].indices] = True
+    return dofs | (reached[: len(dofs)] & within)
 
 
 class GaussSeidel:
@@ -127,7 +120,8 @@ class GaussSeidel:
         for units, _ in turns:
             interior &= ~units
         self._turns = [_Turn(self._passes(interior), np.empty(0, int), None)]
-        for units, ghosts in turns + turns[:_AGAIN]:
+        # The first turn has seen only unrelaxed neighbours across the interface, so it comes again.
+        for units, ghosts in turns + turns[:1]:
             if patches is None:
                 dofs = units = _grown(A, units, interior)
             else:

@@ -1,6 +1,7 @@
 """The one place that decides whether a solve stops, goes on, changes its means or gives up."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,8 @@ from dolfinx_oaw._solvers.plans import Plan, Remedy
 
 # The seconds that a direct solve must save to replace an iteration which has not been tried.
 _WORTHWHILE = 0.1
+# And to replace one which works well.
+_TELLING = 1.0
 _NOTICEABLE = 1e-5
 # A solve under a tight limit keeps its means, but changes them afterwards if it took this many.
 _MANY = 25
@@ -158,6 +161,9 @@ class Supervisor:
         was_held = not course.limits.may_move and course.iterations > _MANY
         if was_held and (remedy := self.plan.for_later()) is not None:
             self._attempt(remedy)
+        if course.limits.may_move and (remedy := self.plan.for_many(course.iterations, _TELLING)):
+            with suppress(SingularError):
+                self._attempt(remedy)
         residual, error = float(shares.residual), float(shares.error)
         return Convergence(course.iterations, residual, error, notes, bool(limited))
 

@@ -52,7 +52,9 @@ def massless(grids: Grids, A: Matrix, limit: float = NO_MASS) -> np.ndarray | No
 
 def has_layer(grids: Grids, A: Matrix, main: complex) -> bool:
     """Whether the finest matrix has a PML, or any stiffness of another phase or sign."""
-    j, diagonal = grids.finest, A.diagonal / main
+    j, diagonal = grids.finest, A.diagonal
+    if main != 1:
+        diagonal /= main
     rows = np.abs(diagonal.imag) > np.tan(_STRONG_PHASE) * diagonal.real
     if A.rows.count(rows) == 0:
         return False

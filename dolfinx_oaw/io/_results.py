@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_oaw._base.mpi import shared_errors
-from dolfinx_oaw._output.files import PathLike, replacing
+from dolfinx_oaw._output.files import PathLike, replacing, size_before, write_in_turn
 from dolfinx_oaw._output.sampling import Fields, Samples, named_fields
 
 _VTK_TYPES = {"f8": "Float64", "i8": "Int64", "u1": "UInt8"}
@@ -17,8 +17,9 @@ _HEAD = (
     '<?xml version="1.0"?>\n'
     '<VTKFile type="UnstructuredGrid" version="2.2" byte_order="LittleEndian"'
     ' header_type="UInt64">\n'
-    '<UnstructuredGrid>\n{}</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
+    "<UnstructuredGrid>\n"
 )
+_MIDDLE = '</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
 _TAIL = b"\n</AppendedData>\n</VTKFile>\n"
 
 
@@ -73,19 +74,15 @@ def write_vtu(path: PathLike, fields: Fields) -> None:
     }
     sections = {"PointData": data, "Points": {"points": samples.points}, "Cells": cells}
     arrays = [array for section in sections.values() for array in section.values() if count]
-    ends = np.cumsum([0, *comm.allgather(sum(8 + array.nbytes for array in arrays))])
-    pieces = comm.allgather(_describe(sections, ends[comm.rank]) if count else "")
-    head = _HEAD.format("".join(pieces)).encode()
-
-    with replacing(comm, path) as draft, shared_errors(comm), draft.open("r+b") as file:
-        if comm.rank == 0:
-            file.write(head)
-        file.seek(len(head) + ends[comm.rank])
-        for array in arrays:
-            file.write(array.nbytes.to_bytes(8, "little"))
-            file.write(np.ascontiguousarray(array).data)
-        if comm.rank == comm.size - 1:
-            file.write(_TAIL)
+    blocks = [part for each in arrays for part in (np.array([each.nbytes], "<u8"), each)]
+    text = _describe(sections, size_before(comm, blocks)) if count else ""
+    if comm.rank == 0:
+        text = _HEAD + text
+    if comm.rank == comm.size - 1:
+        text += _MIDDLE
+        blocks.append(np.frombuffer(_TAIL, np.uint8))
+    with replacing(comm, path) as draft:
+        write_in_turn(comm, draft, [[np.frombuffer(text.encode(), np.uint8)], blocks])
 
 
 def _touchstone(network: Any, name: str) -> str:

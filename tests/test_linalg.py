@@ -1,0 +1,110 @@
+"""The distributed matrix and its messages, against SciPy on whole matrices."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import COMM, COMPLEX, gap, gather, shuffled_mesh, sparse, wave
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dolfinx_oaw as oaw
+from dolfinx_oaw._linalg.gathering import Gathering
+from dolfinx_oaw._linalg.halo import Partition
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._linalg.post import Post
+from dolfinx_oaw._solvers import placement
+
+pytestmark = pytest.mark.parallel
+SEEDS = st.integers(0, 10_000)
+
+
+def partition(rng):
+    """Of uneven sizes, with some ranks left empty."""
+    sizes = rng.integers(0, 12, COMM.size) * (rng.random(COMM.size) < 0.8)
+    return Partition(COMM, sizes[COMM.rank] + (COMM.rank == 0))
+
+
+def numbers(rng, *shape):
+    real, imaginary = rng.standard_normal((2, *shape))
+    return real + 1j * imaginary if COMPLEX else real
+
+
+def own(rows, whole):
+    return whole[rows.start : rows.start + rows.size].copy()
+
+
+def distribute(whole, rows, columns):
+    """Each entry starts on some rank that need not own it."""
+    entries = scipy.sparse.coo_array(whole)
+    mine = slice(COMM.rank, None, COMM.size)
+    i, j = (each[mine].astype(np.int64) for each in (entries.row, entries.col))
+    return Matrix.from_entries(rows, columns, i, j, entries.data[mine])
+
+
+def random_system(rng):
+    """A square matrix with real, complex and empty rows, a real transfer, and both distributed."""
+    rows, columns = partition(rng), partition(rng)
+    A = numbers(rng, rows.total, rows.total) * (rng.random((rows.total,) * 2) < rng.random())
+    is_real = rng.random(rows.total) < 0.5
+    A[is_real] = A[is_real].real
+    P = rng.random((rows.total, columns.total)) * (rng.random((rows.total, columns.total)) < 0.3)
+    return A, P, distribute(A, rows, rows), distribute(P, rows, columns)
+
+
+@given(seed=SEEDS, width=st.sampled_from([(), (2,), (4,)]))
+def test_ranks_agree_with_scipy_on_products(seed, width):
+    rng = np.random.default_rng(seed)
+    A, P, ours, transfer = random_system(rng)
+    x, b = numbers(rng, 2, len(A), *width)
+    y, rows = own(transfer.columns, numbers(rng, P.shape[1], *width)), ours.rows
+    assert np.allclose(gather(transfer.apply(y)), P @ gather(y))
+    assert np.allclose(gather(ours.apply_transpose(own(rows, x))), A.T @ x)
+    assert np.allclose(gather(ours.apply(own(rows, x))), A @ x)
+    # This packs the matrix, and the product then takes the packed copy.
+    transfer.restrict_residual(ours, own(rows, b), own(rows, x), y)
+    assert np.allclose(gather(y), P.T @ (b - A @ x))
+    assert np.allclose(gather(ours.apply(own(rows, x))), A @ x)
+
+
+@given(seed=SEEDS)
+def test_galerkin_products_follow_new_values_and_new_patterns(seed):
+    rng = np.random.default_rng(seed)
+    A, P, ours, transfer = random_system(rng)
+    for whole in (A, A * numbers(rng, *A.shape), A.T + np.eye(len(A)), A):
+        product = distribute(whole, ours.rows, ours.rows).galerkin(transfer)
+        assert np.allclose(sparse(product.to_petsc()).toarray(), P.T @ whole @ P)
+
+
+@given(seed=SEEDS)
+def test_ranks_agree_on_what_is_posted_and_gathered(seed):
+    rng = np.random.default_rng(seed)
+    rows = partition(rng)
+    ranks = rng.integers(0, COMM.size, rows.total)
+    post = Post(COMM, own(rows, ranks))
+    arrived = post.send(rows.numbers())
+    assert np.array_equal(np.sort(arrived), np.flatnonzero(ranks == COMM.rank))
+    assert np.array_equal(post.reply(2.0 * arrived), 2.0 * rows.numbers())
+    gathering, x, back = Gathering(rows, 2), rows.random(), rows.zeros()
+    few = gathering.gather(x)
+    gathering.spread(few, back)
+    assert np.array_equal(gather(few), gather(x))
+    assert np.array_equal(back, x)
+    assert COMM.rank % 2 == 0 or len(few) == 0
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 1)])
+def test_ranks_agree_on_a_symmetric_cycle_wherever_its_levels_lie(dim, degree, monkeypatch):
+    hierarchy = oaw.MeshHierarchy(shuffled_mesh(dim, 5 - dim), 3)
+    case, iterations = wave(hierarchy.meshes[-1], ("N1curl", degree)), []
+    for least in (0, 10**9):
+        monkeypatch.setattr(placement, "_LEAST_ENTRIES", least)
+        problem = case.problem(hierarchy, petsc_options={"mg_coarse_level": 0})
+        solution = problem.solve()
+        assert gap(solution.u, case.direct()) < 1e-7
+        iterations.append(solution.levels[-1].iterations)
+        rows, cycle = problem._scheme.A.rows, problem._scheme.system.cycle()
+        x, y, of_x, of_y = (rows.random(seed) for seed in range(4))
+        cycle(x, of_x)
+        cycle(y, of_y)
+        assert COMM.allreduce(y @ of_x) == pytest.approx(COMM.allreduce(x @ of_y), rel=1e-9)
+    assert abs(iterations[0] - iterations[1]) <= 2
