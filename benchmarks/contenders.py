@@ -105,9 +105,11 @@ def run(contender: str, case: list, degree: int = 1, by_dolfinx: bool = False, *
     model, modelling = timed(lambda: cases.create_model(case[0], hierarchy, degree))
     phases, before = watch_phases(), peak_megabytes()
     COMM.barrier()
+    in_kernel = resource.getrusage(resource.RUSAGE_SELF).ru_stime
     (u, solution), seconds = timed(lambda: solve(contender, model, **options))
     figures = {
         "seconds": COMM.allreduce(seconds, op=MPI.MAX),
+        "in_kernel": resource.getrusage(resource.RUSAGE_SELF).ru_stime - in_kernel,
         "megabytes": peak_megabytes(),
         "megabytes_before": before,
         "refining": refining,

@@ -51,9 +51,11 @@ def compare(case: tuple, others: Sequence[str] = ()) -> None:
     for name, run in runs.items():
         check_agreement(run, ours, same_mesh=name != "ngsolve_multigrid")
         times = [run["seconds"], run["all_seconds"], run["seconds"] / ours["seconds"]]
+        times.append(run.get("in_kernel", ""))
         memory = round(run["megabytes"])
         rows.append([NAMES[name], run["dofs"], *times, memory, run.get("iterations", "")])
-    table(["Solver", "dofs", "s", "All runs", "Time / ours", "Peak MB", "Iterations"], rows)
+    header = ["Solver", "dofs", "s", "All runs", "Time / ours", "s in the system", "Peak MB"]
+    table([*header, "Iterations"], rows)
     show_phases(ours)
     if own["by_dolfinx"]:
         pair = {name: runs[name] for name in ("galerkin", "cholesky")}

@@ -86,7 +86,7 @@ def test_only_what_has_changed_is_made_again(monkeypatch):
     inputs.new_source(1)
     assert gap(problem.solve().u, inputs.case.direct()) < 1e-7
     assert not calls
-    inputs.wall.value = 3
+    inputs.wall.value, inputs.k2.value = 0.05, 2.2
     assert gap(problem.solve().u, inputs.case.direct()) < 1e-7
     assert calls == {"assembly": 1, "product": first["product"]}
 

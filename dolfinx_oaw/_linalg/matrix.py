@@ -22,7 +22,7 @@ from dolfinx_oaw._linalg.csr import allocate, arrays, finish
 from dolfinx_oaw._linalg.galerkin import GalerkinProduct
 from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.lanes import flat, layout_of
-from dolfinx_oaw._linalg.packed import Packed
+from dolfinx_oaw._linalg.packed import PackedMatrix
 
 # Entries of a transfer are of order one or exactly zero, so anything below this is round-off.
 ROUND_OFF = 1e-13
@@ -120,40 +120,19 @@ class Matrix:
         return coo.row + np.int64(self.rows.start), self.halo.to_global(coo.col), coo.data
 
     @cached_property
-    def _split(self) -> tuple[Packed, np.ndarray]:
-        with shared_errors(self.comm):
-            return packed.pack(self.csr)
-
-    @property
-    def packed(self) -> Packed:
-        """Of a square matrix: a copy of the owned columns, which products then use as well."""
-        return self._split[0]
-
-    @cached_property
-    def coupling(self) -> tuple[np.ndarray, csr_array]:
-        """What that copy lacks: the rows with entries in ghost columns, and those entries."""
-        rows = self._split[1]
-        return rows, self.local[rows][:, self.columns.size :]
-
-    def from_ghosts(self, ghosts: np.ndarray) -> np.ndarray:
-        """The product of those entries with the ghosts' values. Not collective."""
-        rows, block = self.coupling
-        y, x = np.empty((len(rows), *ghosts.shape[1:]), ghosts.dtype), flat(ghosts)
-        products.multiply(arrays(block), x, x, len(ghosts), flat(y), False, layout_of(y))
-        return y
+    def packed(self) -> PackedMatrix:
+        """Of a square matrix: a copy, which products then use as well."""
+        return PackedMatrix(self.local, self.halo)
 
     def apply(self, x: np.ndarray, out: np.ndarray | None = None, add: bool = False) -> np.ndarray:
         """A x, written or added to ``out``."""
         x = _checked(x, self.columns)
-        y, layout = _result(out, x, self.rows), layout_of(x)
-        if "_split" in vars(self) and not add and x.dtype == self.local.dtype:
-            with self.halo.gathering(x) as ghosts:
-                packed.multiply(self.packed, flat(x), flat(y), layout)
-            if len(ghosts):
-                y[self.coupling[0]] += self.from_ghosts(ghosts)
+        y = _result(out, x, self.rows)
+        if "packed" in vars(self) and not add and x.dtype == self.local.dtype:
+            self.packed.multiply(x, y)
         else:
             ghosts = self.halo.gather(x)
-            products.multiply(self.csr, flat(x), flat(ghosts), len(x), flat(y), add, layout)
+            products.multiply(self.csr, flat(x), flat(ghosts), len(x), flat(y), add, layout_of(x))
         return y
 
     def apply_transpose(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -165,13 +144,13 @@ class Matrix:
 
     def restrict_residual(self, A: "Matrix", b: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         """out = Pᵀ (b − A x), where P is this matrix."""
-        block = A.packed
+        square = A.packed
         with self._summing(out) as (_, target):
             with A.halo.gathering(x) as ghosts:
-                packed.add_restricted_residual(self.csr, block, flat(b), flat(x), *target)
+                packed.add_restricted_residual(self.csr, square.own, flat(b), flat(x), *target)
             if len(ghosts):
-                rest = -A.from_ghosts(ghosts)
-                products.add_transposed(self.csr, A.coupling[0], flat(rest), *target)
+                rest = -square.from_ghosts(ghosts)
+                products.add_transposed(self.csr, square.coupled, flat(rest), *target)
 
     @contextmanager
     def _summing(self, y: np.ndarray) -> Iterator[tuple[np.ndarray, tuple]]:
@@ -299,11 +278,12 @@ class Matrix:
             local = self.local @ extended
         return Matrix(local, self.rows, Halo(other.columns, ghosts))
 
-    def galerkin(self, P: "Matrix") -> "Matrix":
-        """Pᵀ A P, which is kept for as long as P lives."""
-        if P not in self._products:
-            self._products[P] = self._galerkin(P)
-        return self._products[P]
+    def galerkin(self, P: "Matrix", keep: bool = True) -> "Matrix":
+        """Pᵀ A P, which by default is kept for as long as P lives."""
+        product = self._products.pop(P, None) or self._galerkin(P)
+        if keep:
+            self._products[P] = product
+        return product
 
     def _galerkin(self, P: "Matrix") -> "Matrix":
         own, product = (self.local, self.halo), P._as_prolongation

@@ -5,10 +5,25 @@ Rows are padded with zeros to a multiple of four entries, and keep their diagona
 """
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from dolfinx_oaw._base.mpi import shared_errors
+from dolfinx_oaw._linalg import products
+from dolfinx_oaw._linalg.csr import arrays
+from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.kernels import CSR, compiled, inlined, streaming
-from dolfinx_oaw._linalg.lanes import Layout, Row, axpy, load, load_half, store, turned, zero
-from dolfinx_oaw._linalg.products import add_row
+from dolfinx_oaw._linalg.lanes import (
+    Layout,
+    Row,
+    axpy,
+    flat,
+    layout_of,
+    load,
+    load_half,
+    store,
+    turned,
+    zero,
+)
 
 # The start of each row; twice each column; the real parts off and on the diagonal; the place of
 # each row's imaginary parts, or 0; and those parts, with the diagonal's first.
@@ -46,7 +61,7 @@ def _fill(A: CSR, out: Packed, foreign: np.ndarray) -> np.uint64:
     return used
 
 
-def pack(A: CSR) -> tuple[Packed, np.ndarray]:
+def _pack(A: CSR) -> tuple[Packed, np.ndarray]:
     """The entries in owned columns, and the rows that have others. Unwritten pages cost nothing."""
     rows = len(A[0]) - 1
     room = len(A[1]) + 4 * rows + 1
@@ -104,7 +119,7 @@ def row_product(A: Packed, i: np.uint64, x: np.ndarray, layout: Layout, backward
 
 
 @streaming
-def multiply(A: Packed, x: np.ndarray, y: np.ndarray, layout: Layout) -> None:
+def _multiply(A: Packed, x: np.ndarray, y: np.ndarray, layout: Layout) -> None:
     """y = A x."""
     for i in range(np.uint64(len(A[3]))):
         store(y, i, row_product(A, i, x, layout, False))
@@ -124,4 +139,33 @@ def add_restricted_residual(
     """y += Pᵀ (b − A x), with no vector for the residual. P has so many owned columns."""
     for i in range(np.uint64(len(A[3]))):
         residual = axpy(-1.0, row_product(A, i, x, layout, False), load(b, i, layout))
-        add_row(P, i, residual, y, y_ghosts, owned, layout)
+        products.add_row(P, i, residual, y, y_ghosts, owned, layout)
+
+
+class PackedMatrix:
+    """A square matrix, from this rank's rows and their halo. It keeps no hold on those. Collective.
+
+    Attributes:
+        own: The entries in owned columns.
+        coupled: The rows that have others.
+        coupling: Those others.
+    """
+
+    def __init__(self, local: csr_array, halo: Halo) -> None:
+        self.halo = halo
+        with shared_errors(halo.partition.comm):
+            self.own, self.coupled = _pack(arrays(local))
+        self.coupling = local[self.coupled][:, halo.partition.size :]
+
+    def from_ghosts(self, ghosts: np.ndarray) -> np.ndarray:
+        """What the ghosts' values add to the coupled rows of a product. Not collective."""
+        y, x = np.empty((len(self.coupled), *ghosts.shape[1:]), ghosts.dtype), flat(ghosts)
+        products.multiply(arrays(self.coupling), x, x, len(ghosts), flat(y), False, layout_of(y))
+        return y
+
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y = A x, while the ghosts' values travel."""
+        with self.halo.gathering(x) as ghosts:
+            _multiply(self.own, flat(x), flat(y), layout_of(x))
+        if len(ghosts):
+            y[self.coupled] += self.from_ghosts(ghosts)

@@ -57,7 +57,7 @@ class Recipe:
         self._dimension, self._A, self._layer = dimension, A, layer
         self._subspaces = subspaces = grid.subspaces
         self._D = D = subspaces.derivative
-        self._on_potentials = None if D is None else A.galerkin(D)
+        self._on_potentials = None if D is None else A.galerkin(D, keep=False)
         self._options, self._is_mild = options, is_mild
         self._sweeps = int(options.number("mg_sweeps", grid.sweeps, 1, 100))
         self._wide_sweeps = self._sweeps - self._sweeps // 3

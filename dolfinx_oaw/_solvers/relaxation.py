@@ -46,7 +46,7 @@ def _share_out(A: Matrix, patches: csr_array | None) -> list[tuple[np.ndarray, n
     A unit waits while one that it touches on a lower rank is pending. So there are about as many
     turns as ranks meet in a point, and all ranks have work in each. Collective.
     """
-    rows, block = A.coupling
+    rows, block = A.packed.coupled, A.packed.coupling
     pattern = (block.indices, block.indptr)
     reads = csr_array((np.ones(block.nnz, bool), *pattern), shape=block.shape)
     is_lower = A.halo.ghosts < A.rows.start
@@ -107,14 +107,16 @@ class GaussSeidel:
         return sweep.used(self._sweeps) + costs.inversion(sums[0], sums[2], sums[3])
 
     def prepare(self) -> None:
-        """Invert any patches, and order the work."""
+        """Invert any patches, order the work, and let go of all but the matrix's packed copy."""
+        if not hasattr(self, "_A"):
+            return
         A, patches = self._A, self._blocks.patches
         if patches is None:
-            self._kernel = partial(sweep_points, A.packed, _bandwidth(A))
+            self._kernel = partial(sweep_points, A.packed.own, _bandwidth(A))
         else:
             with shared_errors(A.comm):
                 inverses = invert_patches(A.csr, A.local.shape[1], patches.indptr, patches.indices)
-            self._kernel = partial(sweep_patches, A.packed, inverses)
+            self._kernel = partial(sweep_patches, A.packed.own, inverses)
         turns = _share_out(A, patches) if A.comm.size > 1 else []
         interior = np.ones(A.rows.size if patches is None else patches.shape[0], bool)
         for units, _ in turns:
@@ -130,6 +132,8 @@ class GaussSeidel:
             self._turns.append(_Turn(self._passes(units), np.flatnonzero(dofs), news))
         if self._skipped is not None:
             self._turns = self.only(~self._skipped)._turns
+        self._packed, self.cost = A.packed, self.cost
+        del self._A
 
     def _passes(self, mask: np.ndarray) -> list[tuple[np.ndarray, int]]:
         units, weak = np.arange(len(mask), dtype=np.uint32)[mask], self._blocks.weak
@@ -144,7 +148,7 @@ class GaussSeidel:
 
     def sweep(self, b: np.ndarray, x: np.ndarray, backward: bool) -> None:
         """Improve x. The backward sweeps are the transpose of the forward ones."""
-        A, direction, news = self._A, -1 if backward else 1, None
+        A, direction, news = self._packed, -1 if backward else 1, None
         for turn in self._turns[::direction]:
             source = b
             if turn.news is not None:
@@ -157,6 +161,6 @@ class GaussSeidel:
                     continue
                 source = self._source.like(b)
                 source[turn.dofs] = b[turn.dofs]
-                source[A.coupling[0]] = b[A.coupling[0]] - A.from_ghosts(ghosts)
+                source[A.coupled] = b[A.coupled] - A.from_ghosts(ghosts)
             for units, sweeps in turn.passes[::direction]:
                 self._kernel(units, sweeps, backward, flat(source), flat(x), layout_of(x))

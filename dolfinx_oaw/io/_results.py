@@ -75,7 +75,8 @@ def write_vtu(path: PathLike, fields: Fields) -> None:
     sections = {"PointData": data, "Points": {"points": samples.points}, "Cells": cells}
     arrays = [array for section in sections.values() for array in section.values() if count]
     blocks = [part for each in arrays for part in (np.array([each.nbytes], "<u8"), each)]
-    text = _describe(sections, size_before(comm, blocks)) if count else ""
+    offset = size_before(comm, blocks)
+    text = _describe(sections, offset) if count else ""
     if comm.rank == 0:
         text = _HEAD + text
     if comm.rank == comm.size - 1:
