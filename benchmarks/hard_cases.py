@@ -17,7 +17,7 @@ from dolfinx import default_scalar_type, fem, mesh
 from ufl import curl, dx, grad, inner
 
 import dolfinx_oaw as oaw
-from dolfinx_oaw import maxwell
+from dolfinx_oaw import io, maxwell
 
 COMM = MPI.COMM_WORLD
 
@@ -243,6 +243,19 @@ def solid(size=0.04, degree=1, elastic=False) -> problems.Model:
         a = inner(grad(u), grad(v))
     L = inner(1 + x[0], v[1] if elastic else v) * dx
     return problems.Model(hierarchy, stiffness * a * dx, L, [fem.dirichletbc(fem.Function(V), end)])
+
+
+def coplanar(folder: str, frequency=17e9) -> problems.Model:
+    """The coplanar lines of Palace's example, from the folder of its meshes, with lumped ports."""
+    hierarchy = io.read_hierarchy(Path(folder, "cpw_lumped_0.msh"), 1, unit="um", ignore="gap")
+    V, k0 = unknowns(hierarchy, "N1curl", 2)[0], maxwell.wavenumber(frequency)
+    sapphire = [maxwell.lossy(*each) for each in ((9.3, 3e-5), (9.3, 3e-5), (11.5, 8.6e-5))]
+    a = maxwell.curl_curl(V, k0, maxwell.material(hierarchy, {"si": sapphire}))
+    a += maxwell.absorbing(hierarchy, V, "farfield", k0)
+    parts = ({f"port{i}a": "+y", f"port{i}b": "-y"} for i in (1, 2, 3, 4))
+    ports = [maxwell.LumpedPort(each, 56.02).forms(hierarchy, V, k0) for each in parts]
+    a = sum((port.a for port in ports), a)
+    return problems.Model(hierarchy, a, ports[0].L, [maxwell.pec(hierarchy, V, "trace")])
 
 
 def graded_strip(size=6e-4, levels=1, degree=2, finest=1.9e-5) -> problems.Model:

@@ -277,7 +277,7 @@ def compare_one_mesh(cases: list[tuple[str, dict]], contenders: list[str]) -> li
     """The first contender is the measure of the others. Returns its runs."""
     rows, ours = [], []
     for name, arguments in cases:
-        small = {"finest": 1e-4} if name == "graded_strip" else {"size": 0.12}
+        small = {"graded_strip": {"finest": 1e-4}, "coplanar": {}}.get(name, {"size": 0.12})
         runs = [run_script("one_mesh.py", [each, name, arguments, small]) for each in contenders]
         ours.append(runs[0])
         label = " ".join([name, *(f"{key}={value}" for key, value in arguments.items())])
@@ -298,6 +298,12 @@ def one_mesh() -> None:
     cases = [("insert", {}), ("insert", {"size": 0.04, "degree": 1})]
     cases += [("graded_strip", {}), ("iron_ball", {})]
     compare_one_mesh(cases, ["galerkin", "use_multigrid", "cholesky"])
+
+
+def real_mesh() -> None:
+    """With CPW set to the folder of the meshes of Palace's example, its coplanar lines"""
+    cases = [("coplanar", {"folder": os.environ["CPW"]})] if "CPW" in os.environ else []
+    compare_one_mesh(cases * REPEATS, ["galerkin", "use_multigrid", "cholesky"])
 
 
 def large_mesh() -> None:
@@ -321,4 +327,4 @@ def gamg() -> None:
 
 if __name__ == "__main__":
     nested = [bend, jittered, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard]
-    main(__doc__, [*nested, one_mesh, large_mesh, gamg, further, two_ranks, many_ranks])
+    main(__doc__, [*nested, one_mesh, real_mesh, large_mesh, gamg, further, two_ranks, many_ranks])

@@ -68,7 +68,7 @@ def test_a_thick_pml_in_space_is_factorised_soon(route):
     [
         pytest.param(lambda: hard_cases.pml_3d(8), "PML", marks=pytest.mark.complex_only),
         pytest.param(
-            lambda: hard_cases.stretched(6, 6, 9, dim=2),
+            lambda: hard_cases.stretched(6, 6, 11, dim=2),
             "flat cells",
             marks=pytest.mark.complex_only,
         ),

@@ -37,12 +37,13 @@ def _of_triangle(longest: int, is_regular: bool) -> list[list[int]]:
 
 
 def _of_tetrahedron(diagonal: int) -> list[list[int]]:
-    """Edges e and 5 − e are opposite."""
+    """Edges e and 5 − e are opposite. Of the orders tried, Gauss-Seidel does best in this one."""
     edges = np.array(basix.topology(basix.CellType.tetrahedron)[1])
     corners = [[v, *(4 + np.flatnonzero(np.any(v == edges, axis=1)))] for v in range(4)]
     a, b = (e for e in range(3) if e != diagonal)
     ring = [4 + a, 4 + b, 9 - a, 9 - b]
-    return corners + [[4 + diagonal, 9 - diagonal, ring[i - 1], ring[i]] for i in range(4)]
+    inner = [[4 + diagonal, 9 - diagonal, ring[i - 1], ring[i]] for i in range(4)]
+    return corners[:2] + inner + corners[2:]
 
 
 def splittings(cell: basix.CellType) -> np.ndarray:
