@@ -12,7 +12,7 @@ from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import lasting, on_any_rank
 from dolfinx_oaw._hierarchy.cells import num_vertices
 from dolfinx_oaw._hierarchy.patterns import Descent, bits, find_descent
-from dolfinx_oaw._hierarchy.uniform import refine_uniformly
+from dolfinx_oaw._hierarchy.uniform import local_entities, refine_uniformly
 from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.kernels import compiled
 
@@ -24,12 +24,7 @@ def num_owned_cells(domain: Mesh) -> int:
 
 def cell_entities(domain: Mesh, dim: int) -> np.ndarray:
     """The entities of each owned cell, in Basix's order. Collective."""
-    topology = domain.topology
-    topology.create_entities(dim)
-    topology.create_connectivity(topology.dim, dim)
-    count = len(basix.topology(domain.basix_cell())[dim])
-    entities = topology.connectivity(topology.dim, dim).array.reshape(-1, count)
-    return entities[: num_owned_cells(domain)]
+    return local_entities(domain, dim)[: num_owned_cells(domain)]
 
 
 def cell_corners(domain: Mesh) -> np.ndarray:

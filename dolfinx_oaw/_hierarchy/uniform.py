@@ -25,8 +25,8 @@ from dolfinx_oaw._linalg.kernels import compiled
 _TAG = 1217
 
 
-def _entities(domain: Mesh, dim: int) -> np.ndarray:
-    """Those of all local cells, ghosts included."""
+def local_entities(domain: Mesh, dim: int) -> np.ndarray:
+    """The entities of each local cell, ghosts included, in Basix's order. Collective."""
     topology = domain.topology
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
@@ -64,7 +64,7 @@ def _index_map(partition: Partition, ghosts: np.ndarray) -> IndexMap:
 def _ghost_children(coarse: Mesh, ways: np.ndarray, owned: int) -> tuple[np.ndarray, np.ndarray]:
     """The parents and numbers of the children that share a facet with an owned cell's child."""
     cell, dim = coarse.basix_cell(), coarse.topology.dim
-    facets, sides = _entities(coarse, dim - 1), basix.topology(cell)[dim - 1]
+    facets, sides = local_entities(coarse, dim - 1), basix.topology(cell)[dim - 1]
     # For each way, child and facet of the parent: whether one of the child's facets lies in it.
     lies_in = np.array([node_weights(cell)[:, side].sum(axis=1) == 1 for side in sides]).T
     touches = lies_in[splittings(cell)].sum(axis=2) == len(sides[0])
@@ -109,7 +109,7 @@ def refine_uniformly(coarse: Mesh, ghosted: bool) -> tuple[Mesh, Descent]:
     comm, cell, topology = lasting(coarse.comm), coarse.basix_cell(), coarse.topology
     cell_halo, table = Halo.of(comm, topology.index_map(topology.dim)), splittings(cell)
     owned, count = cell_halo.partition.size, table.shape[1]
-    entities = [_entities(coarse, dim) for dim in range(len(node_entities(cell)))]
+    entities = [local_entities(coarse, dim) for dim in range(len(node_entities(cell)))]
     maps = [topology.index_map(dim) for dim in range(len(entities))]
     firsts = np.cumsum([0, *(each.size_local + each.num_ghosts for each in maps)], dtype=np.int32)
     nodes = np.hstack([first + each for first, each in zip(firsts, entities, strict=False)])
