@@ -287,5 +287,16 @@ def scaling() -> None:
     table(["Problem", "Scheme", "dofs", "Per iteration", "In total", "Memory / MUMPS"], rows)
 
 
+def largest() -> None:
+    """The paper's largest problem, the U bend of Fig. 9b"""
+    runs = {name: measure(name, ("U", 0.0103, 3)) for name in ("amf", "galerkin", "moment")}
+    rows, peer = [], runs["amf"]
+    for name, run in runs.items():
+        figures = run["seconds"], run["seconds"] / peer["seconds"], round(run["megabytes"])
+        gap = abs(run["norm"] / peer["norm"] - 1)
+        rows.append([name, run["dofs"], *figures, run.get("iterations", ""), gap])
+    table(["Solver", "dofs", "s", "Time / MUMPS", "Peak MB", "Iterations", "Gap in ‖u‖"], rows)
+
+
 if __name__ == "__main__":
-    main(__doc__, [sums, modes, energy, spectrum, sparsity, nested, scaling])
+    main(__doc__, [sums, modes, energy, spectrum, sparsity, nested, scaling, largest])

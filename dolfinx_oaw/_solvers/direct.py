@@ -28,7 +28,7 @@ _OUTGROWN = (-8, -9, -11, -12, -14, -15, -17, -20)
 _NO_MEMORY = (-5, -7, -13, -19)
 # Approximate minimum fill orders ten times as fast as nested dissection, which in 3D then needs
 # about this share of the operations and entries.
-_MINIMUM_FILL = {"icntl_7": 2}
+MINIMUM_FILL = {"icntl_7": 2}
 _DISSECTED = (1 / 2.7, 1 / 1.4)
 # The most rows, and the fewest entries in each, of a matrix such as a deeply coarsened level's.
 _THICK = (6000, 100)
@@ -131,7 +131,7 @@ def _analyse(A: Matrix) -> tuple[float, float]:
     # petsc4py cannot stop after the analysis, but MUMPS does if it is allowed 1 MB.
     options, matrix = Options("oaw_analysis_"), A.to_petsc(read_only=True)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, A.is_symmetric)
-    settings = _defaults(A.rows, A.is_symmetric, options, _MINIMUM_FILL | {"icntl_23": 1})
+    settings = _defaults(A.rows, A.is_symmetric, options, MINIMUM_FILL | {"icntl_23": 1})
     ksp = options.create_ksp(matrix, settings)
     factor = ksp.getPC().getFactorMatrix()
     flops, entries = factor.getMumpsRinfog(1), factor.getMumpsInfog(20)
@@ -239,7 +239,7 @@ class Direct:
             if not self._options:
                 check_memory(A.rows, cost.memory)
             progress.step(f"factorising {A.rows.total:,} dofs", cost.setup)
-            mumps = None if dissection else _MINIMUM_FILL
+            mumps = None if dissection else MINIMUM_FILL
             self._factorise(cost, mumps)
         except MemoryError:
             self._refused = True

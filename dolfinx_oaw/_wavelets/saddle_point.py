@@ -10,7 +10,13 @@ from dolfinx_oaw._base.scalars import IS_COMPLEX
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Action
-from dolfinx_oaw._solvers.direct import Direct, Factorisation, SingularError, check_memory
+from dolfinx_oaw._solvers.direct import (
+    MINIMUM_FILL,
+    Direct,
+    Factorisation,
+    SingularError,
+    check_memory,
+)
 from dolfinx_oaw._solvers.options import Options
 from dolfinx_oaw._solvers.plans import Plan, Remedy
 from dolfinx_oaw._solvers.stopping import TIGHT_RTOL, Goal, LinearMap
@@ -47,13 +53,14 @@ class _Plan(Plan):
     """A factorisation of the shifted K, and failing that, of K itself with pivoting."""
 
     def __init__(
-        self, K: Matrix, size: int, symmetric: bool, options: Options, seconds: float
+        self, K: Matrix, size: int, symmetric: bool, options: Options, seconds: float, plane: bool
     ) -> None:
         super().__init__("details")
         if options.text("pc_type", "lu") in ("lu", "cholesky"):
             self.patience = 60
         self._K, self._rows, self._size, self._symmetric = K, K.rows, size, symmetric
         self._options, self._seconds = options, seconds
+        self._ordering = MINIMUM_FILL if plane else {}
         self._factor: Factorisation | None = None
         self._pivoting = False
 
@@ -70,7 +77,7 @@ class _Plan(Plan):
 
     def _factorise(self) -> Factorisation:
         self.close()
-        mumps = None if self._pivoting else _STATIC_PIVOTS
+        mumps = None if self._pivoting else _STATIC_PIVOTS | self._ordering
         progress.step(f"factorising {self._rows.total:,} dofs and constraints", self._seconds)
         self._factor = Factorisation(
             self.shifted(), self._rows, self._symmetric, self._options, mumps
@@ -121,7 +128,8 @@ class SaddlePoint:
             check_memory(K.rows, 2 * cost.memory)
         if parts is not None:
             parts = replace(parts, labels=np.append(parts.labels, parts.of_rows(pi).labels))
-        self._plan = plan = _Plan(K, self._size, A.is_symmetric, options.scope("factor_"), seconds)
+        factor_options, plane = options.scope("factor_"), dimension == 2
+        self._plan = plan = _Plan(K, self._size, A.is_symmetric, factor_options, seconds, plane)
         self._supervisor = Supervisor(
             LinearMap(K.rows, K.apply, K, assembled=plan.shifted, parts=parts), plan, options
         )
