@@ -83,6 +83,17 @@ class Forms:
         check_finite(levels, data, "A boundary condition")
         return self.matrix(has_data=True), Load(source, data, self._current(True).full)
 
+    def solved_by(self, u: fem.Function) -> tuple[Matrix, Load]:
+        """That matrix, and the source and Dirichlet data whose solution is a given function."""
+        levels, free = self._inputs.levels, self._inputs.levels.free[-1]
+        values = u.x.array[: len(free)].copy()
+        check_finite(levels, values, "The function")
+        has_data = on_any_rank(levels.comm, values[~free].any())
+        A, full = self.matrix(has_data), self._current(has_data).full
+        if not has_data or full is None:
+            return A, Load(A.apply(values[free]), guess=values[free], is_solved=True)
+        return A, Load(full.apply(values)[free], values * ~free, full, values[free], True)
+
     def _dirichlet_data(self) -> np.ndarray | None:
         """The prescribed values on all owned dofs, unless they are all zero."""
         dofs = self._inputs.levels.on_mesh(-1).dofs

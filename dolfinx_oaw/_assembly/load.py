@@ -20,6 +20,8 @@ class Load:
     """With such values, the bilinear form on all dofs."""
     guess: np.ndarray | None = None
     """The user's initial guess on the free dofs."""
+    is_solved: bool = False
+    """Whether that guess is the solution itself, which is only to be split."""
     coarser: dict[int, np.ndarray] = field(default_factory=dict)
     """The source on the coarser levels, as far as a scheme has found it."""
 

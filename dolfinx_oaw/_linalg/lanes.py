@@ -145,3 +145,17 @@ def turned(_: object, x: Any) -> _Definition:
         return _turned(builder, given[0], x) if x.is_complex else nothing
 
     return x(x), generate
+
+
+@intrinsic
+def total(_: object, x: Any) -> _Definition:
+    """The sum of a row's real numbers, whose count is a power of two."""
+
+    def generate(_: Any, builder: ir.IRBuilder, __: Any, given: Any) -> ir.Value:
+        row, half = given[0], x.count // 2
+        while half:
+            low, high = (_shuffled(builder, row, [*range(k, k + half)]) for k in (0, half))
+            row, half = builder.fadd(low, high), half // 2
+        return builder.extract_element(row, _INDEX(0))
+
+    return (types.float64(x), generate) if x.count.bit_count() == 1 else None

@@ -1,4 +1,4 @@
-"""Maps that need (Pᵀ P)⁻¹ for a prolongation, and so are not sparse. All are collective."""
+"""Maps that need the inverse of a Gram matrix, and so are not sparse. All are collective."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,22 +32,36 @@ def sparse(A: Matrix | Implicit) -> Matrix:
     return A
 
 
-def left_inverse(P: Matrix) -> Implicit:
-    """(Pᵀ P)⁻¹ Pᵀ. The condition of Pᵀ P does not grow with its size, so CG needs no more."""
-    ksp = PETSc.KSP().create(P.comm)
-    ksp.setOperators(P.transposed().product(P).to_petsc())
+def _gram_solver(rows: Partition, gram: PETSc.Mat, pc: str) -> Callable[[np.ndarray], np.ndarray]:
+    """The condition of a local basis does not grow with its size, so CG needs no more."""
+    ksp = PETSc.KSP().create(rows.comm)
+    ksp.setOperators(gram)
     ksp.setType("cg")
-    ksp.getPC().setType("jacobi")
+    ksp.getPC().setType(pc)
     ksp.setTolerances(rtol=1e-15, atol=0, max_it=5000)
 
     def solve(b: np.ndarray) -> np.ndarray:
-        x = P.columns.zeros()
-        if P.columns.norm(b):
-            apply_ksp(ksp, P.columns, b, x)
+        x = rows.zeros()
+        if rows.norm(b):
+            apply_ksp(ksp, rows, b, x)
         if ksp.getConvergedReason() < 0:
-            raise RuntimeError("A coarsened level's prolongation has no left inverse.")
+            raise RuntimeError("The basis of a level or of its wavelets is nearly dependent.")
         return x
 
+    return solve
+
+
+def combination(W: Matrix | Implicit, x: np.ndarray) -> np.ndarray:
+    """(W Wᵀ)⁻¹ W x: the combination of some rows that is nearest to x."""
+    scales = np.ones(W.rows.size) if isinstance(W, Implicit) else 1 / W.row_sizes
+    action = as_action(lambda w: scales * W.apply(W.apply_transpose(scales * w)))
+    solve = _gram_solver(W.rows, create_shell(W.rows, W.rows, action), "none")
+    return scales * solve(scales * W.apply(x))
+
+
+def left_inverse(P: Matrix) -> Implicit:
+    """(Pᵀ P)⁻¹ Pᵀ."""
+    solve = _gram_solver(P.columns, P.transposed().product(P).to_petsc(), "jacobi")
     return Implicit(
         P.columns, P.rows, lambda y: solve(P.apply_transpose(y)), lambda x: P.apply(solve(x))
     )

@@ -16,7 +16,7 @@ from dolfinx import la
 from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array, vstack
 
-from dolfinx_oaw._base.mpi import shared_errors
+from dolfinx_oaw._base.mpi import on_any_rank, shared_errors
 from dolfinx_oaw._linalg import packed, products
 from dolfinx_oaw._linalg.csr import allocate, arrays, finish, select
 from dolfinx_oaw._linalg.halo import Halo, Partition
@@ -271,8 +271,36 @@ class Matrix:
 
     def transposed(self) -> "Matrix":
         """Aᵀ as a matrix of its own."""
-        i, j, v = self.entries()
-        return Matrix.from_entries(self.columns, self.rows, j, i, v)
+        flipped, size = self.local.T.tocsr(), self.columns.size
+        if self.comm.size == 1:
+            return Matrix(flipped, self.columns, Halo(self.rows, np.empty(0)))
+        foreign = flipped[size:].tocoo()
+        i, j = self.halo.ghosts[foreign.row], foreign.col + np.int64(self.rows.start)
+        received = Matrix.from_entries(self.columns, self.rows, i, j, foreign.data)
+        own = finish((arrays(flipped)[0][: size + 1], *arrays(flipped)[1:]), received.local.shape[1])
+        return Matrix(own + received.local, self.columns, received.halo)
+
+    def scaled(self, rows: np.ndarray) -> "Matrix":
+        """With each row multiplied by a number. Not collective."""
+        return self.with_values(self.local.data * np.repeat(rows, np.diff(self.local.indptr)))
+
+    def above(self, other: "Matrix") -> "Matrix":
+        """On each rank, its rows of this matrix and then those of another."""
+        places, ghosts = self.columns.localise(other.halo.global_indices(), self.halo.ghosts)
+        width, (pointers, columns, values) = self.columns.size + len(ghosts), other.csr
+        lower = finish((pointers, places[columns].view(np.uint32), values), width)
+        local = vstack([_widen(self.local, width), lower], format="csr")
+        return Matrix(local, Partition(self.comm, local.shape[0]), Halo(self.columns, ghosts))
+
+    def after_identity(self) -> "Matrix":
+        """[I, A], where each rank's columns are its own of I and then of A."""
+        rows, ghosts, (pointers, columns, values) = self.rows, self.halo.ghosts, self.csr
+        numbers, starts = np.arange(rows.size + 1, dtype=np.uint32), pointers[:-1].astype(int)
+        columns = np.insert(columns + numbers[-1], starts, numbers[:-1])
+        entries = pointers + numbers, columns, np.insert(values, starts, 1)
+        local = finish(entries, rows.size + self.local.shape[1])
+        ghosts = ghosts + rows.offsets[self.columns.owners(ghosts) + 1]
+        return Matrix(local, rows, Halo(Partition(self.comm, rows.size + self.columns.size), ghosts))
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
         """The product of two transfers, without the entries that cancel."""
@@ -281,7 +309,7 @@ class Matrix:
 
     def product(self, other: "Matrix") -> "Matrix":
         """A B, with every entry kept."""
-        extended, ghosts = other._with_rows(self.halo.ghosts)
+        extended, ghosts = other.with_rows(self.halo.ghosts)
         with shared_errors(self.comm):
             local = self.local @ extended
             check_count(local.nnz, "entries of a matrix")
@@ -297,13 +325,18 @@ class Matrix:
     def _galerkin(self, P: "Matrix") -> "Matrix":
         own, product = (self.local, self.halo), P._as_prolongation
         if product is None or not product.suits(*own):
-            product = GalerkinProduct((P.local, P.halo), P._with_rows(self.halo.ghosts), own)
+            product = GalerkinProduct((P.local, P.halo), P.with_rows(self.halo.ghosts), own)
         local, halo = product(self.local)
         P._as_prolongation = product
         return Matrix(local, P.columns, halo)
 
-    def _with_rows(self, wanted: np.ndarray) -> tuple[csr_array, np.ndarray]:
-        """The owned rows followed by some of other ranks, and the ghost columns of them all."""
+    def with_rows(
+        self, wanted: np.ndarray, ghosts: np.ndarray | None = None
+    ) -> tuple[csr_array, np.ndarray]:
+        """The owned rows followed by some of other ranks, and the ghost columns of them all.
+
+        Those begin with the given ones, which must begin with this matrix's own.
+        """
         if self.comm.size == 1:
             return self.local, self.halo.ghosts
         # The owners list the entries of all wanted rows, and each reader takes its own from there.
@@ -316,7 +349,7 @@ class Matrix:
         i = np.repeat(np.arange(len(wanted)), counts)
         reader = Halo(entries, (starts - np.cumsum(counts) + counts)[i] + np.arange(len(i)))
         j, v = map(reader.gather, (self.halo.to_global(offered.indices), offered.data))
-        j, ghosts = self.columns.localise(j, self.halo.ghosts)
+        j, ghosts = self.columns.localise(j, self.halo.ghosts if ghosts is None else ghosts)
         width = self.columns.size + len(ghosts)
         fetched = coo_array((v, (i.astype(np.int32), j)), shape=(len(wanted), width)).tocsr()
         return vstack([_widen(self.local, width), fetched], format="csr"), ghosts
@@ -336,6 +369,14 @@ class Matrix:
 def diagonal_entries(rows: Partition, values: np.ndarray) -> Entries:
     """The entries of a diagonal matrix."""
     return rows.numbers(), rows.numbers(), values
+
+
+def as_real(A: Matrix) -> Matrix:
+    """With real entries, unless any has an imaginary part. Collective."""
+    values = A.local.data
+    if not np.iscomplexobj(values) or on_any_rank(A.comm, values.imag.any()):
+        return A
+    return A.with_values(values.real.copy())
 
 
 def main_phase(A: Matrix) -> complex:

@@ -9,6 +9,7 @@ from dolfinx_oaw._wavelets.galerkin import Galerkin
 from dolfinx_oaw._wavelets.nested import Nested, check_feasible
 from dolfinx_oaw._wavelets.reduced import MAX_DOFS
 from dolfinx_oaw._wavelets.scheme import Scheme
+from dolfinx_oaw._wavelets.sparse.scheme import Sparse, check_element
 
 
 class Depth:
@@ -31,6 +32,8 @@ class Depth:
         self.coarsens = self._options.count != 0
         if scheme is Nested:
             check_feasible(given, num_levels or given.finest + 1)
+        elif scheme is Sparse:
+            check_element(given)
 
     def levels(self, given: Levels, A: Matrix) -> Levels:
         """The given ones, after as many coarsened ones as user or matrix ask for. Collective."""

@@ -33,6 +33,7 @@ from dolfinx_oaw._wavelets.nested import Nested
 from dolfinx_oaw._wavelets.operators import Operators
 from dolfinx_oaw._wavelets.reduced import ReducedModel
 from dolfinx_oaw._wavelets.scheme import Scheme
+from dolfinx_oaw._wavelets.sparse.scheme import Sparse, drop_of
 
 _SCHEMES: dict[str, type[Scheme]] = {s.name: s for s in (Galerkin, Moment, Interpolation)}
 
@@ -44,11 +45,16 @@ def _as_list(bcs: Conditions) -> list[fem.DirichletBC]:
 def _choose(scheme: str, method: str) -> type[Scheme]:
     if scheme not in _SCHEMES:
         raise ValueError(f"Unknown scheme {scheme!r}. Use one of {', '.join(map(repr, _SCHEMES))}.")
-    if method not in ("flat", "nested"):
-        raise ValueError(f"Unknown method {method!r}. Use 'flat' or 'nested'.")
+    if method not in ("flat", "nested", "sparse"):
+        raise ValueError(f"Unknown method {method!r}. Use 'flat', 'nested' or 'sparse'.")
     if method == "nested" and scheme != "moment":
         raise ValueError("method='nested' is the paper's Algorithm 1, and needs scheme='moment'.")
-    return Nested if method == "nested" else _SCHEMES[scheme]
+    if method == "sparse" and scheme != "interpolation":
+        raise ValueError(
+            "method='sparse' needs scheme='interpolation'. The galerkin scheme's basis is not "
+            "adapted, and the moment scheme's does not localise."
+        )
+    return {"nested": Nested, "sparse": Sparse}.get(method, _SCHEMES[scheme])
 
 
 class MultiscaleProblem:
@@ -66,6 +72,8 @@ class MultiscaleProblem:
             FEM solution. ``"moment"`` is the paper's decomposition. With ``"interpolation"``, the
             coarse part has the fine solution's coarse dofs.
         method: ``"nested"`` runs the moment scheme by Algorithm 1 as printed, for small problems.
+            ``"sparse"`` builds the interpolation scheme's adapted basis as sparse matrices, without
+            the entries below the option ``sparse_drop``.
         num_levels: With no hierarchy, the number of levels. By default, the mesh is coarsened as
             far as it resolves the wave.
         u: A function that receives the sum; by default each solution has its own.
@@ -120,6 +128,10 @@ class MultiscaleProblem:
         self._u = u
         self._latest: fem.Function | None = None
         self._options = Options(petsc_options_prefix, petsc_options)
+        if method == "sparse":
+            drop_of(self._options)
+        elif "sparse_drop" in self._options:
+            warn("The option 'sparse_drop' was not used. It needs method='sparse'.")
         compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
         self._forms = Forms(a, L, self._inputs, **compiler)
         self._scheme: Scheme | None = None
@@ -199,6 +211,23 @@ class MultiscaleProblem:
             )
         return solution
 
+    def decompose(self, function: fem.Function) -> MultiscaleSolution:
+        """Split any function on the finest space into a coarse part and all details.
+
+        Its values on the fixed dofs count as Dirichlet data. ``L`` and ``u`` are not involved.
+        """
+        if not isinstance(function, fem.Function) or function.function_space != self.spaces[-1]:
+            raise ValueError(
+                "Only a Function on the space of the forms, problem.spaces[-1], can be decomposed. "
+                "Interpolate it there first."
+            )
+        check_scalar_type(function.dtype, "The function")
+        with progress.shown(self._inputs.levels.comm):
+            self._inputs.update()
+            scheme, load = self._assemble(self._forms.solved_by(function))
+            notes = self._forms.notes + self._depth.notes(scheme.levels)
+            return MultiscaleSolution(scheme, load, None, len(self.spaces), None, notes)
+
     @property
     def bcs(self) -> list[fem.DirichletBC]:
         """As in ``LinearProblem``: each ``solve`` follows this list, changed or replaced."""
@@ -227,13 +256,21 @@ class MultiscaleProblem:
     @property
     def operators(self) -> Operators:
         """The paper's 𝔸, 𝔹 and ℂ for the present coefficients. Each access reads them again."""
-        return Operators(*self._assemble())
+        with progress.shown(self._inputs.levels.comm):
+            return Operators(*self._assemble())
 
     def reduce(self) -> ReducedModel:
-        """Assemble the interpolation scheme's 𝔸₀, at one fine solve for each coarse dof."""
-        if self._scheme_type is not Interpolation:
+        """The interpolation scheme's 𝔸₀ as a model of its own, for the present coefficients.
+
+        With ``method="sparse"`` it is sparse and of any size. Otherwise it is dense, and costs a
+        fine solve for each coarse dof.
+        """
+        if self._scheme_type.name != "interpolation":
             raise ValueError("A reduced model needs scheme='interpolation'.")
-        return ReducedModel(*self._assemble())
+        with progress.shown(self._inputs.levels.comm):
+            model = ReducedModel(*self._assemble())
+        self._options.warn_of_unused()
+        return model
 
 
 def scheme_of(problem: MultiscaleProblem) -> str:
@@ -252,6 +289,6 @@ def matrix_of(problem: MultiscaleProblem) -> Matrix:
     return problem._forms.matrix()
 
 
-def decompose(problem: MultiscaleProblem, A: Matrix, source: np.ndarray) -> MultiscaleSolution:
+def solve_system(problem: MultiscaleProblem, A: Matrix, source: np.ndarray) -> MultiscaleSolution:
     """Solve a problem with a system on its free dofs in place of its forms. Collective."""
     return problem._solve((A, Load(source)), None, None)

@@ -14,6 +14,7 @@ from dolfinx_oaw._base.arguments import check_level
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._base.sharing import shared_space, zero_function
 from dolfinx_oaw._meshes.entities import num_owned_cells
+from dolfinx_oaw._problems.coefficients import Coefficients
 from dolfinx_oaw._spaces.levels import Levels
 from dolfinx_oaw._spaces.norms import norm, squared_norms
 from dolfinx_oaw._wavelets.scheme import Component, Scheme
@@ -32,6 +33,8 @@ class LevelReport:
         seconds: The time it took, with the set-up of its solvers.
         error: The solvers' estimate of their own relative error; not the discretisation's.
         notes: What was out of the ordinary, such as a direct solve that has moved.
+        dropping: With ``method="sparse"``, an estimate of the component's distance from the exact
+            scheme's, as a share of the solution in L².
     """
 
     dofs: int
@@ -42,6 +45,7 @@ class LevelReport:
     seconds: float
     error: float = 0.0
     notes: tuple[str, ...] = ()
+    dropping: float | None = None
 
 
 class _Pending:
@@ -89,6 +93,9 @@ class MultiscaleSolution:
         details: The details computed so far, on the finest space.
         u: The sum of them all.
         levels: A report on the coarse part and on each detail.
+        coefficients: For each of those, a PETSc vector: the coarse part in its basis, and a detail
+            in its wavelets, as ``Operators.basis_function`` and ``wavelet`` take them. Reading one
+            is collective.
     """
 
     def __init__(
@@ -108,6 +115,7 @@ class MultiscaleSolution:
         self.u = self._sum if u is None else u
         self.details: list[fem.Function] = []
         self.levels: list[LevelReport] = []
+        self.coefficients = Coefficients(scheme)
         self.coarse = self._add_component("coarse")
         self._add_details(num_levels - 1, tolerance)
 
@@ -163,10 +171,9 @@ class MultiscaleSolution:
         result, seconds = component.convergence, time.perf_counter() - start
         result.warn_if_inaccurate()
         dofs, notes = levels[k].partition.total, self._notes + result.notes
-        report = LevelReport(
-            dofs, result.iterations, result.residual, size, energy, seconds, result.error, notes
-        )
-        self.levels.append(report)
+        figures = dofs, result.iterations, result.residual, size, energy, seconds, result.error
+        self.levels.append(LevelReport(*figures, notes, component.dropping))
+        self.coefficients.add(function, component.coefficients)
         return function
 
     def indicators(self, j: int = -1) -> fem.Function:
@@ -187,16 +194,19 @@ class MultiscaleSolution:
     def __str__(self) -> str:
         """The table of levels. Not collective."""
         total = sum(abs(level.energy) for level in self.levels) or 1.0
+        is_sparse = self.levels[0].dropping is not None
         lines = [
-            f"{self._name} scheme, {len(self.levels)} of {len(self._names)} levels",
+            f"{self._name} scheme{' in a sparse basis' * is_sparse}, "
+            f"{len(self.levels)} of {len(self._names)} levels",
             "component         dofs  iterations  residual    L2 norm  energy share  time (s)"
-            "  level",
+            f"{'  dropping' * is_sparse}  level",
         ]
         for k, level in enumerate(self.levels):
+            dropping = f"{level.dropping:10.2%}" if is_sparse else ""
             lines.append(
                 f"{f'detail {k - 1}' if k else 'coarse':10} {level.dofs:11,} {level.iterations:11} "
                 f"{level.residual:9.1e} {level.norm:10.3e} {abs(level.energy) / total:13.3%} "
-                f"{level.seconds:9.3f}  {self._names[k]}"
+                f"{level.seconds:9.3f}{dropping}  {self._names[k]}"
             )
         lines += dict.fromkeys(note for level in self.levels for note in level.notes)
         return "\n".join(lines)

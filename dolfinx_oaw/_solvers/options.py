@@ -11,7 +11,7 @@ from dolfinx_oaw._base.messages import warn
 
 # Options of our own, and the prefixes of the solvers that take PETSc's.
 _OWN = (
-    *("mg_coarse_level", "mg_sweeps", "ksp_initial_guess_nonzero"),
+    *("mg_coarse_level", "mg_sweeps", "ksp_initial_guess_nonzero", "sparse_drop"),
     *("nested_preconditioner", "nested_spai_kappa", "nested_ilu_drop"),
 )
 _SOLVERS = (

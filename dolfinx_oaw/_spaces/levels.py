@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -113,6 +113,10 @@ class Levels:
         full = self._prolongations if is_full else ()
         return Levels(self._levels, self._steps, fixed, self.has_one_shape, full)
 
+    def recipe(self) -> Callable[[], "Levels"]:
+        """What builds these levels again, and holds none of their matrices. Not collective."""
+        return partial(Levels, self._levels, self._steps, ~self.free[-1], self.has_one_shape)
+
     def renewed(self) -> "Levels":
         """These levels until a mesh moves; then new ones that share only dofs and transfers."""
         on_meshes = [level for level in self if isinstance(level, Level)]
@@ -213,6 +217,15 @@ class Levels:
         """Rows that span the kernel of R, or of Pᵀ."""
         C = self.interpolation(j) if of_interpolation else self.restriction(j)
         return self._steps[j].kernel(C, of_interpolation, self.free[j : j + 2])
+
+    def wavelets(self, j: int) -> Matrix:
+        """Rows that span the kernel of R, on which a diagonal preconditions the operator.
+
+        For N1curl, each is either a gradient or far from all gradients.
+        """
+        K = sparse(self._steps[j].kernel(self.interpolation(j), True, self.free[j : j + 2]))
+        is_nodal = self.on_mesh(-1).dofs.element.value_size == 1
+        return K if is_nodal else self._steps[j].with_gradients(K, self.free[j + 1])
 
     @_remembered
     def subspaces(self, j: int) -> Subspaces:

@@ -1,5 +1,6 @@
 """Exact sparse maps between spaces, expanded from reference tables."""
 
+import basix
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
@@ -152,12 +153,24 @@ def entity_labels(coarse: Dofs, fine: Dofs, descent: Descent) -> tuple[np.ndarra
     own = np.empty(coarse.element.dim, np.int64)
     for _, _, vertices, dofs in elements.entities(coarse.element):
         own[dofs] = bits(vertices)
+    cells, local = np.divmod(coarse.homes[0], coarse.element.dim)
+    coarse_labels = coarse.entity_labels(cells, own[local])
+    fine_labels = coarse.entity_labels(*_supports(fine, descent))
+    return coarse.at_owners(coarse_labels), fine.at_owners(fine_labels)
+
+
+def entity_dimensions(fine: Dofs, descent: Descent) -> np.ndarray:
+    """For each owned fine dof, the dimension of the coarse entity in whose interior it lies."""
+    by_support = np.zeros(256, np.int64)
+    for dim, vertex_lists in enumerate(basix.topology(fine.element.cell_type)):
+        by_support[[bits(vertices) for vertices in vertex_lists]] = dim
+    return fine.at_owners(by_support[_supports(fine, descent)[1]])
+
+
+def _supports(fine: Dofs, descent: Descent) -> tuple[np.ndarray, np.ndarray]:
+    """For each of the fine dofs' homes, the parent cell and the entity of it that holds the dof."""
     inherited = np.empty((len(descent.barycentric), fine.element.dim), np.int64)
     for _, _, vertices, dofs in elements.entities(fine.element):
         inherited[:, dofs] = descent.support(vertices)[:, None]
-    cells, local = np.divmod(coarse.homes[0], coarse.element.dim)
-    coarse_labels = coarse.entity_labels(cells, own[local])
     cells, local = np.divmod(fine.homes[0], fine.element.dim)
-    supports = inherited[descent.child_types[cells], local]
-    fine_labels = coarse.entity_labels(descent.parents[cells], supports)
-    return coarse.at_owners(coarse_labels), fine.at_owners(fine_labels)
+    return descent.parents[cells], inherited[descent.child_types[cells], local]

@@ -52,7 +52,8 @@ class Flat(Scheme):
         levels, convergence = self.levels, Convergence()
         if carry is None:
             last = load.start()
-            convergence = self._solve_finest(load.lifted(levels), last, load.fixed(levels))
+            if not load.is_solved:
+                convergence = self._solve_finest(load.lifted(levels), last, load.fixed(levels))
             u = None if self.system.parts(levels.finest) is None else last
         else:
             last, u = carry[0], carry[1] if len(carry) > 1 else None

@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_oaw._assembly.load import Load
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._solvers.stopping import TIGHT_RTOL
+from dolfinx_oaw._solvers.supervisor import Convergence
 from dolfinx_oaw._wavelets.scheme import Component, Scheme
 
 
@@ -31,7 +32,8 @@ class Galerkin(Scheme):
             x = load.start()
         else:
             x = levels.partitions[k].zeros() if carry is None else self.refine(k - 1, carry)
-        convergence = self.system.solve(k, g, x, data=fixed)
+        is_known = k == levels.finest and load.is_solved
+        convergence = Convergence() if is_known else self.system.solve(k, g, x, data=fixed)
         detail = x.copy() if k < levels.finest else x
         if carry is not None:
             levels.prolongation(k - 1, k).apply(-carry, detail, add=True)
@@ -69,6 +71,12 @@ class Galerkin(Scheme):
         z, x = super().wavelets(j, w), self.levels.partitions[j].zeros()
         self.system.solve(j, self.apply_C(j, self.apply_A(j + 1, z)), x, TIGHT_RTOL)
         return z - self.refine(j, x)
+
+    def assembled_A(self, j: int) -> Matrix:
+        return self.fem_matrix(j)
+
+    def assembled_C(self, j: int) -> Matrix:
+        return self.refinement_matrix(j)
 
     def fem_matrix(self, j: int) -> Matrix:
         return self.system.matrix(j)

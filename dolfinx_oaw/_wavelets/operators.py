@@ -11,11 +11,11 @@ from dolfinx_oaw._base.arguments import check_integer, check_level
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.shells import as_action, as_vector, create_shell
-from dolfinx_oaw._wavelets.galerkin import Galerkin
 from dolfinx_oaw._wavelets.scheme import Scheme
 
 
-def _coefficients(partition: Partition, which: int | PETSc.Vec) -> np.ndarray:
+def coefficients_of(partition: Partition, which: int | PETSc.Vec) -> np.ndarray:
+    """A copy of a user's vector, or the unit vector of an index. Collective."""
     x = partition.zeros()
     if isinstance(which, PETSc.Vec):
         if on_any_rank(partition.comm, which.getLocalSize() != partition.size):
@@ -33,9 +33,9 @@ def _coefficients(partition: Partition, which: int | PETSc.Vec) -> np.ndarray:
 class Operators:
     """The operators of each level, on free dofs; see ``MultiscaleProblem.operators``.
 
-    Level 0 is the coarsest. A matrix that is not sparse is a shell with ``mult`` and
-    ``multTranspose``, each of which costs one solve. Transposes do not conjugate. All methods are
-    collective.
+    Level 0 is the coarsest. With ``method="sparse"``, all matrices are assembled. Otherwise, one
+    that is not sparse is a shell with ``mult`` and ``multTranspose``, each of which costs one
+    solve. Transposes do not conjugate. All methods are collective.
     """
 
     def __init__(self, scheme: Scheme, load: Load) -> None:
@@ -54,21 +54,23 @@ class Operators:
     def A(self, j: int) -> PETSc.Mat:
         """𝔸_j = ℂ_j 𝔸_{j+1} ℂ_jᵀ, the stiffness matrix of level j's basis."""
         j = check_level(j, self._finest + 1)
-        if j == self._finest or isinstance(self._scheme, Galerkin):
-            return self._scheme.fem_matrix(j).to_petsc()
+        if (A := self._scheme.assembled_A(j)) is not None:
+            return A.to_petsc()
         return self._square(self._levels.partitions[j], lambda scheme, x: scheme.apply_A(j, x))
 
     def B(self, j: int) -> PETSc.Mat:
         """𝔹_j, the stiffness matrix of the wavelets between levels j and j + 1."""
         j = check_level(j, self._finest)
+        if (B := self._scheme.assembled_B(j)) is not None:
+            return B.to_petsc()
         rows = self._scheme.kernel_matrix(j).rows
         return self._square(rows, lambda scheme, w: scheme.apply_B(j, w))
 
     def C(self, j: int) -> PETSc.Mat:
         """ℂ_j, which gives level j's basis in terms of level j + 1's (eq. 18)."""
         j, scheme = check_level(j, self._finest), self._scheme
-        if isinstance(scheme, Galerkin):
-            return scheme.refinement_matrix(j).to_petsc()
+        if (C := scheme.assembled_C(j)) is not None:
+            return C.to_petsc()
         action = as_action(lambda z: scheme.apply_C(j, z))
         transpose = as_action(lambda x: scheme.transposed().refine(j, x))
         coarse, fine = self._levels.partitions[j : j + 2]
@@ -87,12 +89,12 @@ class Operators:
     def basis_function(self, j: int, i: int | PETSc.Vec) -> fem.Function:
         """Basis function i of level j, or the combination with the coefficients i (eq. 34)."""
         j = check_level(j, self._finest + 1)
-        return self._function(j, _coefficients(self._levels.partitions[j], i), "basis_function")
+        return self._function(j, coefficients_of(self._levels.partitions[j], i), "basis_function")
 
     def wavelet(self, j: int, i: int | PETSc.Vec) -> fem.Function:
         """Wavelet i of detail j, or the combination with the coefficients i (eq. 35)."""
         j = check_level(j, self._finest)
-        w = _coefficients(self._scheme.kernel_matrix(j).rows, i)
+        w = coefficients_of(self._scheme.kernel_matrix(j).rows, i)
         return self._function(j + 1, self._scheme.wavelets(j, w), "wavelet")
 
     def _function(self, j: int, x: np.ndarray, name: str) -> fem.Function:

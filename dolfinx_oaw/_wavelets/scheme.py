@@ -10,9 +10,12 @@ from dolfinx_oaw._assembly.load import Load
 from dolfinx_oaw._linalg.least_squares import Implicit
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._multigrid.system import System
+from dolfinx_oaw._solvers.direct import Direct
 from dolfinx_oaw._solvers.monitor import Limits
 from dolfinx_oaw._solvers.options import Options
-from dolfinx_oaw._solvers.supervisor import Convergence
+from dolfinx_oaw._solvers.plans import Plan
+from dolfinx_oaw._solvers.stopping import LinearMap
+from dolfinx_oaw._solvers.supervisor import Convergence, Supervisor
 from dolfinx_oaw._spaces.levels import Levels
 
 # A solve's error may be ten times its tolerance, and must be a small part of the user's.
@@ -32,6 +35,10 @@ class Component:
     convergence: Convergence
     carry: np.ndarray | None = None
     """What the scheme needs for the next component."""
+    coefficients: np.ndarray | None = None
+    """Those in its basis or its wavelets, if the scheme has solved for them."""
+    dropping: float | None = None
+    """In a sparse basis, its distance from the exact component, over the solution's L² norm."""
 
 
 class Scheme(ABC):
@@ -107,6 +114,25 @@ class Scheme(ABC):
     def apply_B(self, j: int, w: np.ndarray) -> np.ndarray:
         """𝔹_j w = W̃_j 𝔸_{j+1} W̃_jᵀ w (eq. 31)."""
         return self.kernel_matrix(j).apply(self.apply_A(j + 1, self.wavelets(j, w)))
+
+    def assembled_A(self, j: int) -> Matrix | None:
+        """𝔸_j, if it is sparse."""
+        return self.A if j == self.levels.finest else None
+
+    def assembled_B(self, j: int) -> Matrix | None:
+        """𝔹_j, likewise."""
+        return None
+
+    def assembled_C(self, j: int) -> Matrix | None:
+        """ℂ_j, likewise."""
+        return None
+
+    def create_reduced_solver(self, A: Matrix) -> Supervisor:
+        """The direct solver of an assembled 𝔸₀."""
+        options = self.options.scope("reduced_")
+        direct = Direct(A, options.scope("factor_"))
+        plan = Plan("reduced model", direct.prepare, direct.is_exact)
+        return Supervisor(LinearMap.of(A, parts=self.system.parts(0)), plan, options)
 
     def energy(self, component: Component, load: Load) -> complex:
         """sᵀ A s, which adds up over the components of a symmetric problem (eq. 12–14)."""

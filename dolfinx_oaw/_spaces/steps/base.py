@@ -24,3 +24,6 @@ class Step(Protocol):
         self, C: Matrix, of_interpolation: bool, free: list[np.ndarray]
     ) -> Matrix | Implicit:
         """Rows that span the kernel of C, which is R or Pᵀ on both levels' masked dofs."""
+
+    def with_gradients(self, K: Matrix, free: np.ndarray) -> Matrix:
+        """From rows that span the kernel of R on N1curl: others, with its gradients apart."""

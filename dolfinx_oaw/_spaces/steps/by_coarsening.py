@@ -12,6 +12,7 @@ from dolfinx_oaw._linalg.matrix import Matrix, diagonal_entries, prune, with_uni
 from dolfinx_oaw._spaces.coarsening.barriers import find_ceilings, find_passages
 from dolfinx_oaw._spaces.coarsening.edges import create_paths, join_clusters
 from dolfinx_oaw._spaces.coarsening.flows import create_flows
+from dolfinx_oaw._spaces.coarsening.graph import Graph
 from dolfinx_oaw._spaces.coarsening.level import GraphLevel
 from dolfinx_oaw._spaces.coarsening.vertices import Clusters, create_clusters
 from dolfinx_oaw._spaces.coarsening.weights import create_weights
@@ -47,6 +48,10 @@ class _ExactStep:
     P: Matrix
     R: Matrix
     pivots: Matrix
+    graph: Graph | None = None
+    """For N1curl, the fine one."""
+    stems: np.ndarray | None = None
+    """And the edge from each of its vertices to its root, as ``Clusters`` has them."""
 
     def prolongation(self) -> Matrix:
         return self.P.with_values(self.P.local.data.copy())
@@ -67,6 +72,16 @@ class _ExactStep:
         )
         W = W.submatrix(~pivots.touched_by(np.ones(C.rows.size, bool)), everything)
         return Matrix(with_unit_rows(prune(W.local)), W.rows, W.halo)
+
+    def with_gradients(self, K: Matrix, free: np.ndarray) -> Matrix:
+        """The gradient of each free vertex but the roots takes the place of its stem."""
+        assert self.graph is not None and self.stems is not None
+        graph, everything = self.graph, np.ones(K.columns.size, bool)
+        chosen = (self.stems != 0) & (graph.sum_around(~free) == 0)
+        is_stem = np.zeros(len(free))
+        is_stem[graph.edges.deliver(np.abs(self.stems[chosen]) - 1)[0] - graph.edges.start] = 1
+        others = K.submatrix(K.apply_absolute(is_stem[free]) == 0, everything)
+        return graph.gradient().transposed().submatrix(chosen, free).above(others)
 
 
 @dataclass(frozen=True)
@@ -91,6 +106,9 @@ class _SmoothStep:
         exact = self.create_exact()
         near = exact.kernel(exact.P.submatrix(free[1], free[0]).transposed(), False, free)
         return orthogonal_to(C.transposed(), near)
+
+    def with_gradients(self, K: Matrix, free: np.ndarray) -> Matrix:
+        raise TypeError("Only an exact step has a sparse R.")
 
 
 def _on_blocks(
@@ -132,7 +150,7 @@ def _descend(fine: GraphLevel, clusters: Clusters, exact: bool) -> tuple[GraphLe
         )
         P = create_flows(graph, fine.walls, traits.lot, clusters, supports, weights, paths)
         coarse = replace(coarse, graph=paths.graph, walls=paths.walls)
-        return coarse, _ExactStep(P, paths.sums, paths.bridges)
+        return coarse, _ExactStep(P, paths.sums, paths.bridges, graph, clusters.stems)
     coarse = replace(coarse, graph=join_clusters(graph, clusters, passages))
     P = _on_blocks(fine.partition, coarse.partition, supports, weights, fine.block_size)
     own = graph.vertices.numbers()[is_root, None]

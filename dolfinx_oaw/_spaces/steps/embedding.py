@@ -8,8 +8,9 @@ from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._meshes.descent import Descent
 from dolfinx_oaw._spaces import transfers
 from dolfinx_oaw._spaces.dofs import Dofs
+from dolfinx_oaw._spaces.elements import potential_element
 from dolfinx_oaw._spaces.level import Level
-from dolfinx_oaw._spaces.steps.local_kernel import create_local_kernel
+from dolfinx_oaw._spaces.steps.local_kernel import complement, create_local_kernel
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,22 @@ class Embedding:
         labels = [transfers.entity_labels(*pair, self.descent) for pair in self._pairs]
         coarse, fine = (np.max(side, axis=0) for side in zip(*labels, strict=True))
         return create_local_kernel(C, coarse[free[0]], fine[free[1]])
+
+    def with_gradients(self, K: Matrix, free: np.ndarray) -> Matrix:
+        """R commutes with the gradient, so those are of the potentials that their own R misses."""
+        coarse, fine = (_potentials(level) for level in (self.coarse, self.fine))
+        R = transfers.create_interpolation(coarse, fine, self.descent)
+        potentials = create_local_kernel(R, *transfers.entity_labels(coarse, fine, self.descent))
+        Z = potentials @ transfers.create_derivative(self.fine.dofs, fine).transposed()
+        Z = Z.submatrix(Z.apply_absolute(1.0 * ~free) == 0, free)
+        dimensions = transfers.entity_dimensions(self.fine.dofs, self.descent)[free]
+        return Z.above(complement(Z, K, dimensions))
+
+
+def _potentials(level: Level) -> Dofs:
+    element = potential_element(level.dofs.element)
+    assert element is not None
+    return Dofs(level.comm, level.mesh, element)
 
 
 def _total(blocks: list[Matrix]) -> Matrix:

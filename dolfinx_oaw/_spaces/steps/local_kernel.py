@@ -4,6 +4,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from dolfinx_oaw._base.mpi import on_any_rank
+from dolfinx_oaw._linalg.forests import Router
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import ROUND_OFF, Entries, Matrix, prune, with_unit_rows
 
@@ -72,3 +74,40 @@ def create_local_kernel(C: Matrix, row_labels: np.ndarray, column_labels: np.nda
         W = _join(W.rows, W.columns, [W.entries(), (i, j, -v)])
     with_unit_rows(W.local)
     return W
+
+
+def _leading(W: Matrix, dimensions: np.ndarray) -> Matrix:
+    """The part of each row on the entity where it starts, which is its lowest."""
+    entries, lowest = W.local.tocoo(), np.full(W.rows.size, 3)
+    own = W.halo.extend(dimensions)[entries.col]
+    np.minimum.at(lowest, entries.row, own)
+    return W.with_values(entries.data * (own == lowest[entries.row]))
+
+
+def _with_whole_blocks(D: Matrix) -> Matrix:
+    """The rows of a block-diagonal matrix, with those of each block on one rank."""
+    if D.comm.size == 1:
+        return D
+    entries, ranks, before = D.local.tocoo(), np.full(D.rows.size, D.comm.rank), -1
+    while on_any_rank(D.comm, np.any(ranks != before)):
+        before, of_columns = ranks.copy(), np.zeros(D.local.shape[1], int)
+        np.maximum.at(of_columns, entries.col, ranks[entries.row])
+        np.maximum.at(ranks, entries.row, D.halo.extend(D.halo.maximum(of_columns))[entries.col])
+    router = Router(D.comm, ranks)
+    rows = Partition(D.comm, len(router.send(ranks)))
+    i, j = router.reply(rows.numbers())[entries.row], D.halo.to_global(entries.col)
+    return Matrix.from_entries(rows, D.columns, i, j, entries.data)
+
+
+def complement(Z: Matrix, K: Matrix, dimensions: np.ndarray) -> Matrix:
+    """Rows that, with those of Z, span the same as a local kernel K. Collective.
+
+    On the entity where they start, they are orthogonal to the rows of Z that start there too.
+
+    Args:
+        Z: Independent rows in the span of K, each of which starts on one entity.
+        K: As ``create_local_kernel`` gives it.
+        dimensions: For each owned column, that of the coarse entity which it lies in.
+    """
+    D = _with_whole_blocks(_leading(Z, dimensions) @ _leading(K, dimensions).transposed())
+    return _split_blocks(D, D.local.tocoo())[0] @ K

@@ -12,7 +12,7 @@ from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._base.snapshot import Snapshot
 from dolfinx_oaw._linalg.family import Family
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, core, find_group
-from dolfinx_oaw._problems.problem import decompose, options_of
+from dolfinx_oaw._problems.problem import options_of, solve_system
 from dolfinx_oaw._problems.solution import MultiscaleSolution
 from dolfinx_oaw._spaces.conditions import fixed_dofs
 from dolfinx_oaw.maxwell import _forms
@@ -166,7 +166,7 @@ class Model:
             (x,) = greedy.solve_member(system, family, 0, columns=[port])
             del system
             source = source - update.apply(x)
-        solution = decompose(problem, family.matrix(0), 2j * roots[port] * source)
+        solution = solve_system(problem, family.matrix(0), 2j * roots[port] * source)
         x = solution.u.x.array[: len(self._free)][self._free]
         waves = family.responses(0, x[None])[:, 0] / roots[port]
         return solution, waves - np.eye(len(waves))[port], roots[port] ** 2

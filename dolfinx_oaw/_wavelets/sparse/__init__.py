@@ -1,0 +1,1 @@
+"""The adapted basis itself, as sparse matrices."""

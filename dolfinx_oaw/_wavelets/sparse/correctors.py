@@ -1,0 +1,160 @@
+"""Y ≈ F 𝔹⁻¹ for sparse rows F, by relaxation that goes only where the residual is large.
+
+Each row of Y decays exponentially. So a panel starts from the pattern of F, and relaxes each
+wavelet whose residual is above the tolerance, which passes that on to its neighbours. The work
+follows the support, whatever its shape, and is the same in a problem of any size.
+"""
+
+import numpy as np
+
+from dolfinx_oaw._base.mpi import on_any_rank, shared_errors
+from dolfinx_oaw._linalg.csr import CSR, arrays
+from dolfinx_oaw._linalg.halo import Halo
+from dolfinx_oaw._linalg.jit import streaming
+from dolfinx_oaw._linalg.lanes import Layout, axpy, flat, layout_of, load, store, total, zero
+from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._wavelets.sparse.panels import (
+    WIDTH,
+    Collector,
+    PanelSum,
+    Piece,
+    add_rows,
+    clear,
+    create_sum,
+    has_room,
+    spread,
+    write,
+)
+import os
+
+# What has become of a panel.
+_OPEN, _DONE, _DIVERGED = 0, 1, 2
+# The residual that is left, over the entries that are dropped.
+_RESIDUAL = float(os.environ.get("RES", 0.25))
+# Over-relaxation, and the damping with which a panel that has diverged starts again.
+_FACTORS = (float(os.environ.get("OM", 1.2)), 0.7, 0.35)
+# The growth of the squared residual that shows divergence, and the most sweeps for each digit.
+_GROWTH, _SWEEPS = 1e3, 60
+
+
+class DivergenceError(RuntimeError):
+    """𝔹 is too far from definite to be relaxed."""
+
+
+@streaming
+def _relax(
+    B: CSR,
+    steps: np.ndarray,
+    floors: np.ndarray,
+    weights: np.ndarray,
+    residual: PanelSum,
+    size: int,
+    Y: np.ndarray,
+    sweeps: int,
+    layout: Layout,
+) -> tuple[int, int]:
+    """Sweep over a panel's growing support. Its new size, and the panel's state."""
+    nothing, first = zero(layout), 0.0
+    own, ones = load(weights, 0, layout), load(weights, 1, layout)
+    for sweep in range(sweeps):
+        s, largest = 0, 0.0
+        while s < size:
+            i, r = residual[1][np.uint64(s)], load(residual[2], s, layout)
+            squares = axpy(r, r, nothing)
+            miss = total(axpy(axpy(1 / floors[i] ** 2, ones, own), squares, nothing))
+            if miss > _RESIDUAL**2:
+                if i >= len(B[0]) - 1:
+                    return size, _OPEN
+                largest = max(largest, total(axpy(own, squares, nothing)))
+                change = axpy(steps[i], r, nothing)
+                store(Y, s, axpy(1.0, change, load(Y, s, layout)))
+                size = spread(B, i, axpy(-1.0, change, nothing), residual, size, layout)
+            s += 1
+        first = first if sweep else largest
+        if largest == 0:
+            break
+        if not largest < _GROWTH * first:
+            return size, _DIVERGED
+    return size, _DONE if largest <= first else _DIVERGED
+
+
+@streaming
+def _correct(
+    panels: np.ndarray,
+    states: np.ndarray,
+    F: CSR,
+    B: CSR,
+    steps: np.ndarray,
+    floors: tuple[np.ndarray, np.ndarray],
+    sweeps: int,
+    residual: PanelSum,
+    Y: PanelSum,
+    weights: np.ndarray,
+    out: Piece,
+    layout: Layout,
+) -> int:
+    """Rows of Y, for as many of the open panels as there is room. The first that had none."""
+    parts = len(weights) // (2 * WIDTH)
+    for p in range(len(panels)):
+        if states[p] != _OPEN:
+            continue
+        for k in range(parts * WIDTH):
+            row = panels[p, k // parts]
+            weights[k] = 1 / floors[0][row] ** 2 if row >= 0 else 0.0
+        for attempt in range(len(steps)):
+            size = add_rows(F, panels[p], residual)
+            size, state = _relax(
+                B, steps[attempt], floors[1], weights, residual, size, Y[2], sweeps, layout
+            )
+            fits = has_room(out, size)
+            if fits and state == _DONE:
+                write(panels[p], residual[1][:size], Y[3], floors, out)
+            clear(residual, size, layout)
+            for s in range(size):
+                store(Y[2], s, zero(layout))
+            if not fits:
+                return p
+            if state != _DIVERGED:
+                break
+        states[p] = state
+        if state == _DIVERGED:
+            break
+    return len(panels)
+
+
+def find_correctors(
+    panels: np.ndarray, F: Matrix, B: Matrix, scales: tuple[np.ndarray, np.ndarray], drop: float
+) -> Matrix:
+    """Y with Y B ≈ F. Collective.
+
+    A panel that reaches other ranks' rows of B waits until more layers of those are fetched.
+
+    Args:
+        panels: Those of the rows of F.
+        F: The right-hand sides, as rows.
+        B: With a diagonal of modulus 1.
+        scales: For each row and each column of Y. An entry is measured by the lesser of the two.
+        drop: The share of that below which it is dropped.
+    """
+    comm, dtype, wavelets = B.comm, B.local.dtype, B.rows
+    places, ghosts = wavelets.localise(F.halo.global_indices(), B.halo.ghosts)
+    sources = F.csr[0], places[F.csr[1]].view(np.uint32) if comm.size > 1 else F.csr[1], F.csr[2]
+    states, result = np.full(len(panels), _OPEN, np.int8), Collector(F.rows, dtype)
+    sweeps, layers = int(_SWEEPS * (1 - np.log10(drop))), 1
+    while on_any_rank(comm, _OPEN in states):
+        for _ in range(layers):
+            rows, ghosts = B.with_rows(ghosts, ghosts)
+        halo, layers, done = Halo(wavelets, ghosts), layers + 1, 0
+        steps = np.outer(_FACTORS, 1 / halo.extend(B.diagonal))
+        floors = drop * scales[0], drop * halo.extend(scales[1])
+        sums = [create_sum(steps.shape[1], dtype) for _ in range(2)]
+        given = sources, arrays(rows), steps, floors, sweeps, *sums
+        weights, layout = np.ones(2 * len(flat(np.empty(WIDTH, dtype)))), layout_of(sums[0][3])
+        with shared_errors(comm):
+            while done < len(panels):
+                done += _correct(
+                    panels[done:], states[done:], *given, weights, result.piece(), layout
+                )
+            if _DIVERGED in states:
+                raise DivergenceError
+    return result.matrix(wavelets, ghosts)
