@@ -277,7 +277,9 @@ class Matrix:
         foreign = flipped[size:].tocoo()
         i, j = self.halo.ghosts[foreign.row], foreign.col + np.int64(self.rows.start)
         received = Matrix.from_entries(self.columns, self.rows, i, j, foreign.data)
-        own = finish((arrays(flipped)[0][: size + 1], *arrays(flipped)[1:]), received.local.shape[1])
+        own = finish(
+            (arrays(flipped)[0][: size + 1], *arrays(flipped)[1:]), received.local.shape[1]
+        )
         return Matrix(own + received.local, self.columns, received.halo)
 
     def scaled(self, rows: np.ndarray) -> "Matrix":
@@ -300,7 +302,9 @@ class Matrix:
         entries = pointers + numbers, columns, np.insert(values, starts, 1)
         local = finish(entries, rows.size + self.local.shape[1])
         ghosts = ghosts + rows.offsets[self.columns.owners(ghosts) + 1]
-        return Matrix(local, rows, Halo(Partition(self.comm, rows.size + self.columns.size), ghosts))
+        return Matrix(
+            local, rows, Halo(Partition(self.comm, rows.size + self.columns.size), ghosts)
+        )
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
         """The product of two transfers, without the entries that cancel."""

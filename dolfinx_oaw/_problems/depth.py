@@ -4,7 +4,6 @@ from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._spaces.coarsening.mesh_graph import can_coarsen
 from dolfinx_oaw._spaces.levels import Levels
 from dolfinx_oaw._spaces.steps.by_coarsening import CoarseningOptions
-from dolfinx_oaw._wavelets.flat import Interpolation
 from dolfinx_oaw._wavelets.galerkin import Galerkin
 from dolfinx_oaw._wavelets.nested import Nested, check_feasible
 from dolfinx_oaw._wavelets.reduced import MAX_DOFS
@@ -24,8 +23,9 @@ class Depth:
             self._options = CoarseningOptions(num_levels - (given.finest + 1), exact=exact)
         elif has_hierarchy or scheme is Nested:
             self._options = CoarseningOptions(count=0)
-        elif scheme is Interpolation and given.finest > 0:
+        elif scheme.name == "interpolation" and given.finest > 0:
             # Each level costs a fine solve, so the first that gives a reduced model is the last.
+            # The sparse method has the same levels, and so the same components.
             self._options = CoarseningOptions(few=MAX_DOFS, exact=exact)
         else:
             self._options = CoarseningOptions(exact=exact)

@@ -129,7 +129,7 @@ class MultiscaleProblem:
         self._latest: fem.Function | None = None
         self._options = Options(petsc_options_prefix, petsc_options)
         if method == "sparse":
-            drop_of(self._options)
+            drop_of(self._options, levels)
         elif "sparse_drop" in self._options:
             warn("The option 'sparse_drop' was not used. It needs method='sparse'.")
         compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}

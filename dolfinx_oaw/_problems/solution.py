@@ -34,7 +34,7 @@ class LevelReport:
         error: The solvers' estimate of their own relative error; not the discretisation's.
         notes: What was out of the ordinary, such as a direct solve that has moved.
         dropping: With ``method="sparse"``, an estimate of the component's distance from the exact
-            scheme's, as a share of the solution in L².
+            scheme's, as a share of the sum up to it, in L².
     """
 
     dofs: int

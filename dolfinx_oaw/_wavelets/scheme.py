@@ -38,7 +38,7 @@ class Component:
     coefficients: np.ndarray | None = None
     """Those in its basis or its wavelets, if the scheme has solved for them."""
     dropping: float | None = None
-    """In a sparse basis, its distance from the exact component, over the solution's L² norm."""
+    """In a sparse basis, its distance from the exact component, over the sum so far, in L²."""
 
 
 class Scheme(ABC):

@@ -88,7 +88,8 @@ def _with_whole_blocks(D: Matrix) -> Matrix:
     """The rows of a block-diagonal matrix, with those of each block on one rank."""
     if D.comm.size == 1:
         return D
-    entries, ranks, before = D.local.tocoo(), np.full(D.rows.size, D.comm.rank), -1
+    entries, ranks = D.local.tocoo(), np.full(D.rows.size, D.comm.rank)
+    before = ranks - 1
     while on_any_rank(D.comm, np.any(ranks != before)):
         before, of_columns = ranks.copy(), np.zeros(D.local.shape[1], int)
         np.maximum.at(of_columns, entries.col, ranks[entries.row])

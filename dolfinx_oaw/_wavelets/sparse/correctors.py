@@ -25,14 +25,13 @@ from dolfinx_oaw._wavelets.sparse.panels import (
     spread,
     write,
 )
-import os
 
 # What has become of a panel.
 _OPEN, _DONE, _DIVERGED = 0, 1, 2
 # The residual that is left, over the entries that are dropped.
-_RESIDUAL = float(os.environ.get("RES", 0.25))
+_RESIDUAL = 0.25
 # Over-relaxation, and the damping with which a panel that has diverged starts again.
-_FACTORS = (float(os.environ.get("OM", 1.2)), 0.7, 0.35)
+_FACTORS = (1.25, 0.7, 0.35)
 # The growth of the squared residual that shows divergence, and the most sweeps for each digit.
 _GROWTH, _SWEEPS = 1e3, 60
 
@@ -123,7 +122,7 @@ def _correct(
 
 
 def find_correctors(
-    panels: np.ndarray, F: Matrix, B: Matrix, scales: tuple[np.ndarray, np.ndarray], drop: float
+    panels: np.ndarray, F: Matrix, B: Matrix, limits: tuple[np.ndarray, np.ndarray], drop: float
 ) -> Matrix:
     """Y with Y B ≈ F. Collective.
 
@@ -133,8 +132,8 @@ def find_correctors(
         panels: Those of the rows of F.
         F: The right-hand sides, as rows.
         B: With a diagonal of modulus 1.
-        scales: For each row and each column of Y. An entry is measured by the lesser of the two.
-        drop: The share of that below which it is dropped.
+        limits: For each row and each column of Y. An entry is kept above the lesser of the two.
+        drop: The share of the largest entries that those are.
     """
     comm, dtype, wavelets = B.comm, B.local.dtype, B.rows
     places, ghosts = wavelets.localise(F.halo.global_indices(), B.halo.ghosts)
@@ -146,7 +145,7 @@ def find_correctors(
             rows, ghosts = B.with_rows(ghosts, ghosts)
         halo, layers, done = Halo(wavelets, ghosts), layers + 1, 0
         steps = np.outer(_FACTORS, 1 / halo.extend(B.diagonal))
-        floors = drop * scales[0], drop * halo.extend(scales[1])
+        floors = limits[0], halo.extend(limits[1])
         sums = [create_sum(steps.shape[1], dtype) for _ in range(2)]
         given = sources, arrays(rows), steps, floors, sweeps, *sums
         weights, layout = np.ones(2 * len(flat(np.empty(WIDTH, dtype)))), layout_of(sums[0][3])

@@ -14,24 +14,26 @@ from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.jit import compiled
 from dolfinx_oaw._linalg.matrix import Matrix
 
-# The share of its energy that a further partner must take, and the most partners.
-_GAIN, _MOST = 0.07, 8
+# Partners have phases within 45°: a gradient has nothing to gain from a curl.
+_ALIKE = 0.7
+# Energies, of 1 at the start, that are round-off; and that are plainly negative.
+_SPENT, _NEGATIVE = 1e-12, -1e-3
 
 
 @compiled
 def _orthogonalise(
-    B: CSR, phases: np.ndarray, numbers: np.ndarray, gain: float, most: int, out: CSR
+    B: CSR, phases: np.ndarray, order: np.ndarray, gain: float, most: int, out: CSR
 ) -> None:
     """Row i is e_i + g, where g minimises the energy among partners that are chosen greedily."""
     pointers, columns, values = B
-    image, places = np.zeros(len(numbers)), np.full(len(numbers), -1, np.int32)
+    image, places = np.zeros(len(order)), np.full(len(order), -1, np.int32)
     members, g, y = np.empty(most + 1, np.int64), np.empty(most + 1), np.empty(most + 1)
     L = np.zeros((most + 1, most + 1))
     out[0][0] = 0
     for i in range(len(out[0]) - 1):
         turn, count, energy = np.conj(phases[i]), 1, 1.0
         members[0], g[0], places[i] = i, 1.0, 0
-        while count <= most and energy > 1e-12:
+        while count <= most and energy > _SPENT:
             for n in range(count):
                 for k in range(pointers[members[n]], pointers[members[n] + 1]):
                     image[columns[k]] += g[n] * (turn * values[k]).real
@@ -39,9 +41,9 @@ def _orthogonalise(
             for n in range(count):
                 for j in columns[pointers[members[n]] : pointers[members[n] + 1]]:
                     square, image[j] = image[j] ** 2, 0.0
-                    is_open = j < len(pointers) - 1 and places[j] < 0 and numbers[j] < numbers[i]
-                    if square > largest and is_open and (turn * phases[j]).real > 0.7:
-                        best, largest = np.int64(j), square
+                    is_open = j < len(pointers) - 1 and places[j] < 0 and order[j] < order[i]
+                    if square > largest and is_open and (turn * phases[j]).real > _ALIKE:
+                        best, largest = int(j), square
             if best < 0:
                 break
             # One more row of the partners' Cholesky factor. Column 0 is their coupling to i.
@@ -57,7 +59,7 @@ def _orthogonalise(
                 row[n] /= L[n, n]
                 pivot, coupling = pivot - row[n] ** 2, coupling - row[n] * y[n]
             # An energy that turns negative is a wave's, and no near dependence.
-            if pivot < 1e-10 or energy - coupling**2 / pivot < -1e-3:
+            if pivot < _SPENT or energy - coupling**2 / pivot < _NEGATIVE:
                 break
             row[count], members[count], places[best] = np.sqrt(pivot), best, count
             y[count] = coupling / row[count]
@@ -74,11 +76,19 @@ def _orthogonalise(
         out[0][i + 1] = start + count
 
 
-def decoupling(B: Matrix, gain: float = _GAIN, most: int = _MOST) -> Matrix:
-    """A real G for which G B Gᵀ is nearer to diagonal, given one of modulus 1. Collective."""
+def decoupling(B: Matrix, classes: np.ndarray, gain: float, most: int) -> Matrix:
+    """A real G for which G B Gᵀ is nearer to diagonal. Collective.
+
+    Args:
+        B: With a diagonal of modulus 1.
+        classes: Whole numbers that put the rows in order, ahead of their own numbers.
+        gain: The share of a row's energy that a further partner must take.
+        most: The most partners of a row.
+    """
     rows, ghosts = B.with_rows(B.halo.ghosts)
     halo = Halo(B.rows, ghosts)
     with shared_errors(B.comm):
         out = allocate(B.rows.size, (most + 1) * B.rows.size, float)
-    _orthogonalise(arrays(rows), halo.extend(B.diagonal), halo.global_indices(), gain, most, out)
+    order = halo.extend(classes * np.int64(B.rows.total) + B.rows.numbers())
+    _orthogonalise(arrays(rows), halo.extend(B.diagonal), order, gain, most, out)
     return Matrix(finish(out, rows.shape[1]), B.rows, halo)

@@ -192,7 +192,7 @@ class Collector:
         for numbers, ends, _, _, (count, _) in self._pieces:
             lengths[1 + numbers[:count]] = np.diff(ends[:count], prepend=0)
         with shared_errors(columns.comm):
-            out = allocate(self._rows.size, lengths.sum(), self._dtype)
+            out = allocate(self._rows.size, int(lengths.sum()), self._dtype)
         out[0][:] = np.cumsum(lengths)
         while self._pieces:
             _place(self._pieces.pop(), out)

@@ -1,9 +1,9 @@
 """One step of Algorithm 1 with C̃ = R, from a level's 𝔸 to that of the next coarser one.
 
-    ℂ = Pᵀ − Y W,     Y ≈ Pᵀ 𝔸 Wᵀ 𝔹⁻¹,     𝔸_j = ℂ 𝔸_{j+1} ℂᵀ
+    ℂ = S − Y W,     Y ≈ S 𝔸 Wᵀ 𝔹⁻¹,     𝔸_j = ℂ 𝔸_{j+1} ℂᵀ,     for any S with R Sᵀ = I
 
-Entries are dropped from Y alone. So R ℂᵀ = I stays exact, a correction along a gradient stays a
-gradient, and 𝔸_j is the exact Galerkin matrix of the basis that results.
+Entries are dropped from Y, and never from ℂ. So R ℂᵀ = I stays exact, and a correction along a
+gradient stays a gradient.
 """
 
 from functools import reduce
@@ -13,65 +13,20 @@ import numpy as np
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._multigrid.multigrid import GalerkinMatrices
 from dolfinx_oaw._solvers.options import Options
-from dolfinx_oaw._spaces.levels import Levels
 from dolfinx_oaw._wavelets.sparse.correctors import find_correctors
+from dolfinx_oaw._wavelets.sparse.mending import is_injection, mended
 from dolfinx_oaw._wavelets.sparse.panels import group, group_beside
-from dolfinx_oaw._wavelets.sparse.products import energies, product
+from dolfinx_oaw._wavelets.sparse.products import product
+from dolfinx_oaw._wavelets.sparse.thresholds import Thresholds
 from dolfinx_oaw._wavelets.sparse.wavelets import Wavelets, WaveletSolver
-import os
 
 # ℂ, as matrices whose product it is.
 Factors = tuple[Matrix, ...]
 # The gain and the most partners of the wavelets that Y is found in, which should stay short; and
 # of those that the details are solved in.
-_LIGHT, _THOROUGH = (float(os.environ.get("G1", 0.07)), 8), (float(os.environ.get("G2", 0.003)), 16)
-# The entries of 𝔹 that decoupling reads; and over the drop, those that relaxation does.
-_STRONG, _THIN = 1e-4, float(os.environ.get("THIN", 0.1))
-# The defect on constants is of the size of the drop, and must fall well below drop · h / L.
-_MENDED = 1e-6
-_NEGLIGIBLE = float(os.environ.get("NEG", 3.0))
-
-
-def _scales(plain: GalerkinMatrices, j: int, A: Matrix) -> np.ndarray:
-    """The root of the energy by which the errors of each of level j's functions are measured.
-
-    For N1curl it is that of the mass term, since the curl's cancels in smooth fields. It is read
-    where R reads the function, because a strong medium nearby says nothing of its own scale.
-    """
-    sizes, R = np.abs(A.diagonal), plain.levels.interpolation(j)
-    if (D := plain.levels.subspaces(j + 1).derivative) is not None:
-        gradients = D.transposed()
-        masses = np.abs(energies(gradients, plain(j + 1))) / gradients.local.power(2).sum(axis=1)
-        sizes = np.minimum(sizes, _harmonic_means(D, masses))
-    return np.sqrt(_harmonic_means(R, sizes))
-
-
-def _harmonic_means(M: Matrix, values: np.ndarray) -> np.ndarray:
-    """Over the columns of each row; infinite for an empty row."""
-    sums = M.apply_absolute(1 / np.maximum(values, 1e-300))
-    return np.divide(M.row_sizes, sums, out=np.full(len(sums), np.inf), where=sums > 0)
-
-
-def _mended(C: Matrix, levels: Levels, j: int, wavelets: Wavelets, solver: WaveletSolver) -> Matrix:
-    """ℂ with the exact image of each constant, which a dropped entry would give a gradient.
-
-    Each fine dof's defect goes to the functions that are largest there.
-    """
-    basis, W = C.transposed(), wavelets.W
-    changes = np.zeros_like(basis.local.data)
-    for one in levels.subspaces(j).constants():
-        w = solver.solve(W.apply(wavelets.A.apply(basis.apply(one))), _MENDED)[0]
-        defect = -W.apply_transpose(w if np.iscomplexobj(changes) else w.real)
-        weights = np.abs(basis.local.data) ** 2 * basis.halo.extend(one.real)[basis.local.indices]
-        shares = basis.with_values(weights)
-        changes += shares.scaled(defect / np.maximum(shares.row_sizes, 1e-300)).local.data
-    change, R = basis.with_values(changes), levels.interpolation(j)
-    basis.local.data += changes
-    if R.num_entries > R.rows.total:
-        # Above degree 1, R sees the dofs that have changed.
-        seen = levels.prolongation(j, j + 1).product(R.product(change))
-        basis = basis.plus(seen.scaled(-np.ones(seen.rows.size)).entries())
-    return basis.transposed()
+_LIGHT, _THOROUGH = (0.07, 8), (0.003, 16)
+# The entries of 𝔹 that the first decoupling reads.
+_STRONG = 1e-4
 
 
 class AdaptedStep:
@@ -85,8 +40,9 @@ class AdaptedStep:
         options: The user's options for the solves with 𝔹.
 
     Attributes:
-        test: ℂ_j, which refines the test functions. For N1curl it stays [I, −Y] [Pᵀ; W], which
-            has a third of the entries: a gradient takes one, and not one for each of its edges.
+        solver: That of 𝔹_j, with its wavelets.
+        test: ℂ_j, which refines the test functions. For N1curl it stays [I, −Y] [S; W], which has
+            fewer entries: a gradient takes one, and not one for each of its edges.
         trial: That of the trial functions, which is another only if 𝔸 is not symmetric.
         matrix: 𝔸_j.
     """
@@ -95,32 +51,39 @@ class AdaptedStep:
         self, plain: GalerkinMatrices, j: int, A: Matrix, drop: float, options: Options
     ) -> None:
         levels, name = plain.levels, f"detail {j}"
-        P, W = levels.prolongation(j, j + 1), levels.wavelets(j)
-        self.panels = group(plain(j))
-        light = Wavelets(W, A, group_beside(W, P, self.panels))
+        self.panels, W = group(plain(j)), levels.wavelets(j)
+        light = Wavelets(W, A, group_beside(W, levels.prolongation(j, j + 1), self.panels))
         light = light.decoupled(light.assemble(_STRONG), *_LIGHT)
-        B = light.assemble(_THIN * drop)
-        self.wavelets = light.decoupled(B, *_THOROUGH)
-        self.solver = WaveletSolver(self.wavelets, name, options)
-        scales, Pt = (_scales(plain, j, A), light.sizes), levels.restriction(j)
-        opposite, Wt = light.W.scaled(-np.ones(W.rows.size)), light.W.transposed()
+        W, Wt, limits = light.W, light.W.transposed(), Thresholds(plain, j, light, drop)
+        is_nodal, R = levels.subspaces(j + 1).derivative is None, levels.interpolation(j)
+        # From R, a function enters another medium only as far as it belongs there. From Pᵀ, the
+        # tolerance would leave a trace of it in a strong one.
+        S = R if is_nodal and is_injection(R) else levels.restriction(j)
+        basis = S.above(W.scaled(-np.ones(W.rows.size)))
 
-        has_curl = levels.subspaces(j + 1).derivative is not None
+        def thin(A: Matrix) -> Matrix:
+            B = product(light.panels, W.scaled(limits.reach), A, Wt, floor=limits.of_B)
+            return B.scaled(1 / limits.reach)
 
-        def adapt(B: Matrix, wavelets: Wavelets, solver: WaveletSolver) -> Factors:
-            F = product(self.panels, Pt, wavelets.A, Wt)
-            Y = find_correctors(self.panels, F, B, scales, drop)
-            factors = Y.after_identity(), Pt.above(opposite)
-            if has_curl:
-                return factors
-            return (_mended(product(self.panels, *factors), levels, j, wavelets, solver),)
+        def adapt(A: Matrix, B: Matrix, adjoint: WaveletSolver) -> Factors:
+            """The rows ℂ with ℂ A Wᵀ ≈ 0, given the large entries of 𝔹 and a solver of 𝔹ᵀ."""
+            Y = find_correctors(self.panels, product(self.panels, S, A, Wt), B, limits.of_Y, drop)
+            factors = Y.after_identity(), basis
+            if is_nodal:
+                return (mended(product(self.panels, *factors), levels, j, adjoint),)
+            return factors
 
-        self.test = self.trial = adapt(B, self.wavelets, self.solver)
-        if not A.is_symmetric:
-            adjoint = Wavelets(self.wavelets.W.scaled(self.wavelets.sizes), A.transposed(), light.panels)
-            self.trial = adapt(B.transposed(), adjoint, WaveletSolver(adjoint, name, options))
+        B = thin(A)
+        self.solver = WaveletSolver(light.decoupled(B, *_THOROUGH), name, options)
+        if A.is_symmetric:
+            self.test = self.trial = adapt(A, B, self.solver)
+        else:
+            adjoint = Wavelets(self.solver.wavelets.W, A.transposed(), light.panels)
+            self.test = adapt(A, B, WaveletSolver(adjoint, name, options))
+            self.trial = adapt(adjoint.A, thin(adjoint.A), self.solver)
         del B
-        self.matrix = self.project(A, _NEGLIGIBLE * (drop * scales[0]) ** 2 if has_curl else 0.0)
+        self.matrix = self.project(A, 0.0 if is_nodal else limits.of_A)
+        # After such cancellation, a test of symmetry would see the round-off.
         self.matrix.is_symmetric = A.is_symmetric
 
     def project(self, M: Matrix, floor: float | np.ndarray = 0.0) -> Matrix:

@@ -1,25 +1,24 @@
 """The wavelets between two levels, and the solves with their 𝔹."""
 
-import numpy as np
-from petsc4py import PETSc
+from mpi4py import MPI
 
-from dolfinx_oaw._linalg.matrix import Matrix, diagonal_entries, with_unit_rows
-from dolfinx_oaw._linalg.shells import Action, as_action
+import numpy as np
+
+from dolfinx_oaw._linalg.matrix import Matrix, diagonal_entries
+from dolfinx_oaw._linalg.shells import as_action
 from dolfinx_oaw._solvers.direct import SingularError
 from dolfinx_oaw._solvers.monitor import Limits
 from dolfinx_oaw._solvers.options import Options
-from dolfinx_oaw._solvers.plans import LAST_RESORT, Plan, Remedy
+from dolfinx_oaw._solvers.plans import Plan, Remedy
 from dolfinx_oaw._solvers.stopping import EPSILON, LinearMap
 from dolfinx_oaw._solvers.supervisor import Convergence, Supervisor
 from dolfinx_oaw._wavelets.sparse.decoupling import decoupling
 from dolfinx_oaw._wavelets.sparse.products import energies, product
 
-from mpi4py import MPI
-
-TOO_COARSE = (
-    "Its cells are too large for the wave, or the contrast is extreme. Start from a finer coarsest "
-    "mesh, with at least three cells a wavelength in every medium, or give a smaller num_levels; "
-    "or use method='flat'."
+CURE = (
+    "The coarsest mesh needs about three cells a wavelength in every medium: start from a finer "
+    "one, or with no hierarchy give a smaller num_levels. For a coefficient that changes sign, "
+    "such as a metal's permittivity, use method='flat'."
 )
 
 
@@ -32,24 +31,27 @@ class Wavelets:
         panels: Those of the rows.
 
     Attributes:
-        sizes: The root of the energy that each had at a Euclidean length of 1.
+        sizes: The root of the energy that each has at a Euclidean length of 1.
     """
 
     def __init__(self, W: Matrix, A: Matrix, panels: np.ndarray) -> None:
-        with_unit_rows(W.local)
         diagonal = energies(W, A)
         if W.rows.count(~(np.abs(diagonal) > 0)):
-            raise SingularError(f"A wavelet has no energy on this coarse level. {TOO_COARSE}")
-        self.A, self.panels, self.sizes = A, panels, np.sqrt(np.abs(diagonal))
-        self.W, self.diagonal = W.scaled(1 / self.sizes), diagonal / np.abs(diagonal)
+            raise SingularError(f"A wavelet has no energy on a coarse level. {CURE}")
+        self.W, self.diagonal = W.scaled(np.abs(diagonal) ** -0.5), diagonal / np.abs(diagonal)
+        self.A, self.panels, self.sizes = A, panels, self.W.local.power(2).sum(axis=1) ** -0.5
 
     def assemble(self, floor: float = 0.0) -> Matrix:
         """𝔹 = W 𝔸 Wᵀ (eq. 31), without the entries up to a floor."""
         return product(self.panels, self.W, self.A, self.W.transposed(), floor=floor)
 
     def decoupled(self, B: Matrix, gain: float, most: int) -> "Wavelets":
-        """Another basis of their span, given the large entries of 𝔹; see ``decoupling``."""
-        return Wavelets(decoupling(B, gain, most).product(self.W), self.A, self.panels)
+        """Another basis of their span, given the large entries of 𝔹; see ``decoupling``.
+
+        Long rows come last, so that a gradient can shed its edges in a conductor.
+        """
+        G = decoupling(B, np.diff(self.W.local.indptr), gain, most)
+        return Wavelets(G.product(self.W), self.A, self.panels)
 
 
 class _Plan(Plan):
@@ -69,15 +71,15 @@ class _Plan(Plan):
         self._may_use_cocg = False
 
     def diagnosis(self) -> str:
-        return f"The sparse basis does not suit the coarsest level. {TOO_COARSE}"
+        return f"The sparse basis does not suit the coarsest level. {CURE}"
 
 
 class WaveletSolver:
-    """Solves with 𝔹 or its transpose, through its three factors. All methods are collective."""
+    """Solves with 𝔹, through its three factors. All methods are collective."""
 
     def __init__(self, wavelets: Wavelets, name: str, options: Options) -> None:
         W, A, rows = wavelets.W, wavelets.A, wavelets.W.rows
-        self._rows = rows
+        self.wavelets = wavelets
 
         def action(w: np.ndarray, out: np.ndarray) -> None:
             W.apply(A.apply(W.apply_transpose(w)), out)
@@ -92,6 +94,6 @@ class WaveletSolver:
 
     def solve(self, b: np.ndarray, rtol: float | None = None) -> tuple[np.ndarray, Convergence]:
         """𝔹⁻¹ b, to the user's limits or to another tolerance, and how the solve went."""
-        w = self._rows.zeros()
+        w = self.wavelets.W.rows.zeros()
         monitor = None if rtol is None else self._supervisor.begin(Limits(rtol))
         return w, self._supervisor.solve(b, w, monitor=monitor)
