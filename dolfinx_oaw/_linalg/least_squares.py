@@ -52,11 +52,14 @@ def _gram_solver(rows: Partition, gram: PETSc.Mat, pc: str) -> Callable[[np.ndar
 
 
 def combination(W: Matrix | Implicit, x: np.ndarray) -> np.ndarray:
-    """(W Wᵀ)⁻¹ W x: the combination of some rows that is nearest to x."""
+    """The w for which Wᵀ w is nearest to x."""
     scales = np.ones(W.rows.size) if isinstance(W, Implicit) else 1 / W.row_sizes
-    action = as_action(lambda w: scales * W.apply(W.apply_transpose(scales * w)))
-    solve = _gram_solver(W.rows, create_shell(W.rows, W.rows, action), "none")
-    return scales * solve(scales * W.apply(x))
+
+    def adjoint(y: np.ndarray) -> np.ndarray:
+        return scales * W.apply(y.conj()).conj()
+
+    action = as_action(lambda w: adjoint(W.apply_transpose(scales * w)))
+    return scales * _gram_solver(W.rows, create_shell(W.rows, W.rows, action), "none")(adjoint(x))
 
 
 def left_inverse(P: Matrix) -> Implicit:

@@ -105,9 +105,9 @@ def _diagonal(W: CSR, A: CSR, places: np.ndarray, row: np.ndarray, out: np.ndarr
 
 
 def energies(W: Matrix, A: Matrix) -> np.ndarray:
-    """The diagonal of W A Wᵀ, for a real W. Collective."""
+    """The diagonal of W A Wᵀ. Collective."""
     local, ghosts = A.with_rows(W.halo.ghosts)
     places, ghosts = A.columns.localise(W.halo.global_indices(), ghosts)
     out = np.zeros(W.rows.size, A.local.dtype)
-    _diagonal(W.csr, arrays(local), places, np.zeros(A.columns.size + len(ghosts)), out)
+    _diagonal(W.csr, arrays(local), places, np.zeros(A.columns.size + len(ghosts), W.local.dtype), out)
     return out

@@ -16,7 +16,6 @@ from dolfinx_oaw._spaces.elements import CURL, DIV, SECOND_KIND
 from dolfinx_oaw._spaces.levels import Levels
 from dolfinx_oaw._spaces.norms import norm
 from dolfinx_oaw._wavelets.scheme import Component, Scheme
-from dolfinx_oaw._wavelets.sparse.correctors import DivergenceError
 from dolfinx_oaw._wavelets.sparse.products import product
 from dolfinx_oaw._wavelets.sparse.step import AdaptedStep
 from dolfinx_oaw._wavelets.sparse.wavelets import CURE
@@ -73,13 +72,7 @@ class Sparse(Scheme):
         drop, A = max(self._drop, _ROUND_OFF), as_real(A)
         for j in reversed(range(levels.finest)):
             progress.step(f"adapting the basis of level {j}")
-            try:
-                self._steps.insert(0, AdaptedStep(self.system.matrix, j, A, drop, details))
-            except DivergenceError:
-                raise RuntimeError(
-                    f"The sparse basis does not localise on level {j} ({levels[j].name}), since "
-                    f"the details above it resonate. {CURE}"
-                ) from None
+            self._steps.insert(0, AdaptedStep(self.system.matrix, j, A, drop, details))
             A = self._steps[0].matrix
         self.coarse_solver = self.create_reduced_solver(self.assembled_A(0))
 

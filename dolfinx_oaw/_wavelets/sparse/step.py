@@ -13,20 +13,19 @@ import numpy as np
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._multigrid.multigrid import GalerkinMatrices
 from dolfinx_oaw._solvers.options import Options
-from dolfinx_oaw._wavelets.sparse.correctors import find_correctors
+from dolfinx_oaw._wavelets.sparse.correctors import DivergenceError, find_correctors
 from dolfinx_oaw._wavelets.sparse.mending import is_injection, mended
 from dolfinx_oaw._wavelets.sparse.panels import group, group_beside
 from dolfinx_oaw._wavelets.sparse.products import product
 from dolfinx_oaw._wavelets.sparse.thresholds import Thresholds
-from dolfinx_oaw._wavelets.sparse.wavelets import Wavelets, WaveletSolver
+from dolfinx_oaw._wavelets.sparse.wavelets import CURE, Wavelets, WaveletSolver
 
 # ℂ, as matrices whose product it is.
 Factors = tuple[Matrix, ...]
-# The gain and the most partners of the wavelets that Y is found in, which should stay short; and
-# of those that the details are solved in.
-_LIGHT, _THOROUGH = (0.07, 8), (0.003, 16)
-# The entries of 𝔹 that the first decoupling reads.
-_STRONG = 1e-4
+# The gain and the most partners of a decoupling. Each lets harder media be relaxed, and the details
+# need the first two. In 3D, Y is sought after the first, since short wavelets halve its time.
+_LIGHT, _THOROUGH = (0.07, 8), (0.004, 24)
+_DECOUPLINGS = (_LIGHT, _THOROUGH, (0.001, 48))
 
 
 class AdaptedStep:
@@ -52,39 +51,49 @@ class AdaptedStep:
     ) -> None:
         levels, name = plain.levels, f"detail {j}"
         self.panels, W = group(plain(j)), levels.wavelets(j)
-        light = Wavelets(W, A, group_beside(W, levels.prolongation(j, j + 1), self.panels))
-        light = light.decoupled(light.assemble(_STRONG), *_LIGHT)
-        W, Wt, limits = light.W, light.W.transposed(), Thresholds(plain, j, light, drop)
+        wavelets = Wavelets(W, A, group_beside(W, levels.prolongation(j, j + 1), self.panels))
         is_nodal, R = levels.subspaces(j + 1).derivative is None, levels.interpolation(j)
         # From R, a function enters another medium only as far as it belongs there. From Pᵀ, the
         # tolerance would leave a trace of it in a strong one.
         S = R if is_nodal and is_injection(R) else levels.restriction(j)
-        basis = S.above(W.scaled(-np.ones(W.rows.size)))
-
-        def thin(A: Matrix) -> Matrix:
-            B = product(light.panels, W.scaled(limits.reach), A, Wt, floor=limits.of_B)
-            return B.scaled(1 / limits.reach)
-
-        def adapt(A: Matrix, B: Matrix, adjoint: WaveletSolver) -> Factors:
-            """The rows ℂ with ℂ A Wᵀ ≈ 0, given the large entries of 𝔹 and a solver of 𝔹ᵀ."""
-            Y = find_correctors(self.panels, product(self.panels, S, A, Wt), B, limits.of_Y, drop)
-            factors = Y.after_identity(), basis
-            if is_nodal:
-                return (mended(product(self.panels, *factors), levels, j, adjoint),)
-            return factors
-
-        B = thin(A)
-        self.solver = WaveletSolver(light.decoupled(B, *_THOROUGH), name, options)
-        if A.is_symmetric:
-            self.test = self.trial = adapt(A, B, self.solver)
+        At = None if A.is_symmetric else A.transposed()
+        for strength in _DECOUPLINGS:
+            wavelets = wavelets.decoupled(*strength)
+            if strength == _LIGHT and levels.dimension == 2:
+                continue
+            limits = Thresholds(plain, j, wavelets, drop)
+            try:
+                self.test = self._adapt(S, A, wavelets, limits)
+                self.trial = self.test if At is None else self._adapt(S, At, wavelets, limits)
+                break
+            except DivergenceError:
+                continue
         else:
-            adjoint = Wavelets(self.solver.wavelets.W, A.transposed(), light.panels)
-            self.test = adapt(A, B, WaveletSolver(adjoint, name, options))
-            self.trial = adapt(adjoint.A, thin(adjoint.A), self.solver)
-        del B
+            raise RuntimeError(
+                f"The sparse basis does not localise on level {j} ({levels[j].name}), since the "
+                f"details above it resonate. {CURE}"
+            )
+        if strength == _LIGHT:
+            wavelets = wavelets.decoupled(*_THOROUGH)
+        self.solver = WaveletSolver(wavelets, name, options)
+        if is_nodal:
+            self.trial = (mended(product(self.panels, *self.trial), levels, j, self.solver),)
+            if At is None:
+                self.test = self.trial
+            else:
+                adjoint = WaveletSolver(Wavelets(wavelets.W, At, wavelets.panels), name, options)
+                self.test = (mended(product(self.panels, *self.test), levels, j, adjoint),)
         self.matrix = self.project(A, 0.0 if is_nodal else limits.of_A)
         # After such cancellation, a test of symmetry would see the round-off.
         self.matrix.is_symmetric = A.is_symmetric
+
+    def _adapt(self, S: Matrix, A: Matrix, wavelets: Wavelets, limits: Thresholds) -> Factors:
+        """The rows ℂ with ℂ A Wᵀ ≈ 0."""
+        W, Wt = wavelets.W, wavelets.W.transposed()
+        B = product(wavelets.panels, W.scaled(limits.reach), A, Wt, floor=limits.of_B)
+        B, F = B.scaled(1 / limits.reach), product(self.panels, S, A, Wt)
+        Y = find_correctors(self.panels, F, B, limits.of_Y, limits.drop)
+        return Y.after_identity(), S.above(W.scaled(-np.ones(W.rows.size)))
 
     def project(self, M: Matrix, floor: float | np.ndarray = 0.0) -> Matrix:
         """ℂ M ℂᵀ (eq. 17), without the entries up to a floor."""

@@ -51,5 +51,6 @@ class Thresholds:
         self.reach = np.minimum(sizes, np.sqrt(_harmonic_means(wavelets.W, local)))
         if D is not None:
             sizes = np.where(sizes > _HAS_CURL * self.reach, _CURL_SHARE * self.reach, sizes)
+        self.drop = drop
         self.of_Y = drop * np.sqrt(own), drop * sizes
         self.of_B, self.of_A = _IN_B * drop * self.reach, _IN_A * drop**2 * own

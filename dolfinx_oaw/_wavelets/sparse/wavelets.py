@@ -15,10 +15,12 @@ from dolfinx_oaw._solvers.supervisor import Convergence, Supervisor
 from dolfinx_oaw._wavelets.sparse.decoupling import decoupling
 from dolfinx_oaw._wavelets.sparse.products import energies, product
 
+# The entries of 𝔹 that a decoupling reads.
+_STRONG = 1e-4
 CURE = (
     "The coarsest mesh needs about three cells a wavelength in every medium: start from a finer "
-    "one, or with no hierarchy give a smaller num_levels. For a coefficient that changes sign, "
-    "such as a metal's permittivity, use method='flat'."
+    "one, or with no hierarchy give a smaller num_levels. At an extreme contrast, or where a "
+    "coefficient changes sign, use method='flat'."
 )
 
 
@@ -39,18 +41,18 @@ class Wavelets:
         if W.rows.count(~(np.abs(diagonal) > 0)):
             raise SingularError(f"A wavelet has no energy on a coarse level. {CURE}")
         self.W, self.diagonal = W.scaled(np.abs(diagonal) ** -0.5), diagonal / np.abs(diagonal)
-        self.A, self.panels, self.sizes = A, panels, self.W.local.power(2).sum(axis=1) ** -0.5
+        self.A, self.panels, self.sizes = A, panels, abs(self.W.local).power(2).sum(axis=1) ** -0.5
 
     def assemble(self, floor: float = 0.0) -> Matrix:
         """𝔹 = W 𝔸 Wᵀ (eq. 31), without the entries up to a floor."""
         return product(self.panels, self.W, self.A, self.W.transposed(), floor=floor)
 
-    def decoupled(self, B: Matrix, gain: float, most: int) -> "Wavelets":
-        """Another basis of their span, given the large entries of 𝔹; see ``decoupling``.
+    def decoupled(self, gain: float, most: int) -> "Wavelets":
+        """Another basis of their span; see ``decoupling``.
 
         Long rows come last, so that a gradient can shed its edges in a conductor.
         """
-        G = decoupling(B, np.diff(self.W.local.indptr), gain, most)
+        G = decoupling(self.assemble(_STRONG), np.diff(self.W.local.indptr), gain, most)
         return Wavelets(G.product(self.W), self.A, self.panels)
 
 
@@ -85,7 +87,7 @@ class WaveletSolver:
             W.apply(A.apply(W.apply_transpose(w)), out)
 
         # The energy of a gradient, or of a floating grain, is what is left of far larger terms.
-        terms = W.with_values(W.local.data**2).apply_absolute(A.row_sizes).max(initial=1.0)
+        terms = W.with_values(np.abs(W.local.data) ** 2).apply_absolute(A.row_sizes).max(initial=1.0)
         precision = EPSILON * rows.comm.allreduce(terms, op=MPI.MAX)
         like = Matrix.from_entries(rows, rows, *diagonal_entries(rows, wavelets.diagonal))
         B = LinearMap(rows, action, like, precision, lambda: wavelets.assemble().to_petsc())
