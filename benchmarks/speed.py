@@ -7,6 +7,7 @@ from importlib.util import find_spec
 import matplotlib.figure
 import numpy as np
 from report import ORDERINGS, OUTPUT, exponent, main, measure, median, run_script, table
+from sparse_basis import sparse_accuracy, sparse_scaling, sparse_solid
 
 REPEATS = int(os.environ.get("REPEATS", 3))
 BEND, JITTERED, GUIDE = ("L", 0.235, 7), ("L-jittered", 0.23, 7), ("guide", 0.003, 3)
@@ -324,4 +325,5 @@ def gamg() -> None:
 
 if __name__ == "__main__":
     nested = [bend, jittered, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard]
-    main(__doc__, [*nested, one_mesh, real_mesh, large_mesh, gamg, further, two_ranks, many_ranks])
+    others = [one_mesh, real_mesh, large_mesh, gamg, further, two_ranks, many_ranks]
+    main(__doc__, [*nested, *others, sparse_accuracy, sparse_scaling, sparse_solid])

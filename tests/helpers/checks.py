@@ -18,7 +18,7 @@ from helpers.arrays import (
     sparse,
 )
 from helpers.settings import TIGHT
-from problems.dense import algorithm_1
+from problems.dense import adapted_refinement, algorithm_1
 
 
 def create_spaces(hierarchy, family, degree):
@@ -88,3 +88,32 @@ def check_scheme(case, hierarchy, scheme):
         check_galerkin(case, problem)
     else:
         check_against_dense(case, problem, scheme, 1e-9)
+
+
+def check_products(operator, dense):
+    x, y = operator.createVecs()
+    for source, image, product, expected in (
+        (x, y, operator.mult, dense),
+        (y, x, operator.multTranspose, dense.T),
+    ):
+        source.setRandom()
+        product(source, image)
+        assert gap(gather(image), expected @ gather(source)) < 1e-8
+
+
+def check_operators(case, problem, scheme):
+    operators, (A, g) = problem.operators, dense_system(case, problem.spaces)
+    for j, C in reversed(list(enumerate(dense_restrictions(problem.spaces, scheme)))):
+        check_products(operators.A(j + 1), A)
+        W = sparse(operators.W(j)).toarray()
+        if scheme == "galerkin":
+            test = trial = C
+            B = W @ (A - A @ C.T @ np.linalg.solve(C @ A @ C.T, C @ A)) @ W.T
+        else:
+            test, trial = adapted_refinement(A, C, W), adapted_refinement(A.T, C, W)
+            B = W @ A @ W.T
+        check_products(operators.B(j), B)
+        check_products(operators.C(j), test)
+        A, g = test @ A @ trial.T, test @ g
+        assert gap(gather(operators.rhs(j)), g) < 1e-8
+    check_products(operators.A(0), A)

@@ -37,7 +37,7 @@ _GROWTH, _SWEEPS = 1e3, 60
 
 
 class DivergenceError(RuntimeError):
-    """𝔹 is too far from definite to be relaxed."""
+    """𝔹 is too far from definite, or too near to singular, to be relaxed."""
 
 
 @streaming
@@ -71,10 +71,10 @@ def _relax(
             s += 1
         first = first if sweep else largest
         if largest == 0:
-            break
+            return size, _DONE
         if not largest < _GROWTH * first:
-            return size, _DIVERGED
-    return size, _DONE if largest <= first else _DIVERGED
+            break
+    return size, _DIVERGED
 
 
 @streaming

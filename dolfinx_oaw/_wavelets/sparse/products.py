@@ -109,5 +109,7 @@ def energies(W: Matrix, A: Matrix) -> np.ndarray:
     local, ghosts = A.with_rows(W.halo.ghosts)
     places, ghosts = A.columns.localise(W.halo.global_indices(), ghosts)
     out = np.zeros(W.rows.size, A.local.dtype)
-    _diagonal(W.csr, arrays(local), places, np.zeros(A.columns.size + len(ghosts), W.local.dtype), out)
+    _diagonal(
+        W.csr, arrays(local), places, np.zeros(A.columns.size + len(ghosts), W.local.dtype), out
+    )
     return out

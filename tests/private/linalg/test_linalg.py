@@ -13,6 +13,11 @@ from dolfinx_oaw._linalg.gathering import Gathering
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._multigrid import gathered
+from dolfinx_oaw._solvers import memory
+from dolfinx_oaw._wavelets.sparse import panels
+from dolfinx_oaw._wavelets.sparse.correctors import DivergenceError, find_correctors
+from dolfinx_oaw._wavelets.sparse.decoupling import decoupling
+from dolfinx_oaw._wavelets.sparse.products import energies, product
 
 from helpers.arrays import gap, gather, sparse
 from helpers.cases import wave
@@ -46,6 +51,10 @@ def distribute(whole, rows, columns):
     return Matrix.from_entries(rows, columns, i, j, entries.data[mine])
 
 
+def dense(A):
+    return sparse(A.to_petsc()).toarray()
+
+
 def random_system(rng):
     """A square matrix with real, complex and empty rows, a real transfer, and both distributed."""
     rows, columns = partition(rng), partition(rng)
@@ -76,8 +85,79 @@ def test_galerkin_products_follow_new_values_and_new_patterns(seed):
     rng = np.random.default_rng(seed)
     A, P, ours, transfer = random_system(rng)
     for whole in (A, A * numbers(rng, *A.shape), A.T + np.eye(len(A)), A):
-        product = distribute(whole, ours.rows, ours.rows).galerkin(transfer)
-        assert np.allclose(sparse(product.to_petsc()).toarray(), P.T @ whole @ P)
+        coarse = distribute(whole, ours.rows, ours.rows).galerkin(transfer)
+        assert np.allclose(dense(coarse), P.T @ whole @ P)
+
+
+@given(seed=SEEDS, room=st.sampled_from([3, 100, 10_000]))
+def test_ranks_agree_with_scipy_on_products_by_panels(seed, room):
+    rng = np.random.default_rng(seed)
+    A, P, ours, transfer = random_system(rng)
+    left, floors = transfer.transposed(), rng.random(P.shape[1])
+    groups, expected = panels.group(left.product(transfer)), P.T @ A @ A.T @ P
+    assert np.array_equal(np.sort(groups[groups >= 0]), np.arange(left.rows.size))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(panels, "_PIECE", room)
+        factors = left, ours, ours.transposed(), transfer
+        assert np.allclose(dense(product(groups, *factors)), expected)
+        thin = dense(product(groups, *factors, floor=own(left.rows, floors)))
+    assert np.allclose(thin, expected * (abs(expected) > np.minimum.outer(floors, floors)))
+    assert np.allclose(gather(energies(left, ours)), np.diag(P.T @ A @ P))
+    # [I, Pᵀ] [Pᵀ; A]
+    stacked = left.after_identity().product(left.above(ours))
+    assert np.allclose(dense(stacked), P.T + P.T @ A)
+
+
+def chain(rng, coupling):
+    """A symmetric tridiagonal matrix with a diagonal of modulus 1, and distributed."""
+    rows = Partition(COMM, 30)
+    links = coupling * np.sign(numbers(rng, rows.total - 1))
+    B = np.diag(np.sign(numbers(rng, rows.total))) + np.diag(links, 1) + np.diag(links, -1)
+    return B, distribute(B, rows, rows)
+
+
+@given(seed=SEEDS, drop=st.sampled_from([1e-2, 1e-5, 1e-12]))
+def test_ranks_agree_with_a_dense_solve_on_the_correctors(seed, drop):
+    rng = np.random.default_rng(seed)
+    (B, ours), coarse = chain(rng, 0.35), partition(rng)
+    F = numbers(rng, coarse.total, len(B)) * (rng.random((coarse.total, len(B))) < 0.04)
+    sources = distribute(F, coarse, ours.rows)
+    groups = panels.group(sources.product(sources.transposed()))
+    limits = np.full(coarse.size, drop), np.ones(ours.rows.size)
+    Y = dense(find_correctors(groups, sources, ours, limits, drop))
+    assert abs(Y - F @ np.linalg.inv(B)).max() < 2 * drop
+    assert abs(Y[Y != 0]).min(initial=1) > drop
+
+
+def test_correctors_that_diverge_on_one_rank_raise_on_all():
+    _, ours = chain(np.random.default_rng(0), 3.0)
+    sources = distribute(
+        np.eye(ours.rows.total) * (np.arange(ours.rows.total) == 2), *[ours.rows] * 2
+    )
+    limits = (np.full(ours.rows.size, 1e-3),) * 2
+    with pytest.raises(DivergenceError):
+        find_correctors(panels.group(ours), sources, ours, limits, 1e-3)
+
+
+@given(seed=SEEDS)
+def test_ranks_agree_that_decoupling_clears_each_partner(seed):
+    rng = np.random.default_rng(seed)
+    B, ours = chain(rng, 0.45)
+    classes = rng.integers(0, 3, len(B))
+    G = dense(decoupling(ours, own(ours.rows, classes), 0.01, 4))
+    order = np.argsort(classes, kind="stable")
+    assert np.array_equal(np.triu(G[order][:, order]), np.eye(len(B)))
+    partners = (G != 0) & ~np.eye(len(B), dtype=bool)
+    assert partners.sum() >= len(B) - 1
+    assert abs((G @ B)[partners]).max() < 1e-12
+
+
+def test_a_product_that_will_not_fit_is_refused_on_every_rank(monkeypatch):
+    _, ours = chain(np.random.default_rng(0), 0.3)
+    monkeypatch.setattr(panels, "_PIECE", 100)
+    monkeypatch.setattr(memory, "free_memory", lambda comm: 1000.0)
+    with pytest.raises(MemoryError, match="entries a row.*Raise sparse_drop"):
+        product(panels.group(ours), *[ours] * 5)
 
 
 @given(seed=SEEDS)

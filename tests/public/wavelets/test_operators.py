@@ -19,38 +19,9 @@ from helpers.arrays import (
     sparse,
 )
 from helpers.cases import wave
+from helpers.checks import check_operators
 from helpers.meshes import shuffled_mesh
 from helpers.settings import COMM, SCHEMES
-from problems.dense import adapted_refinement
-
-
-def check_products(operator, dense):
-    x, y = operator.createVecs()
-    for source, image, product, expected in (
-        (x, y, operator.mult, dense),
-        (y, x, operator.multTranspose, dense.T),
-    ):
-        source.setRandom()
-        product(source, image)
-        assert gap(gather(image), expected @ gather(source)) < 1e-8
-
-
-def check_operators(case, problem, scheme):
-    operators, (A, g) = problem.operators, dense_system(case, problem.spaces)
-    for j, C in reversed(list(enumerate(dense_restrictions(problem.spaces, scheme)))):
-        check_products(operators.A(j + 1), A)
-        W = sparse(operators.W(j)).toarray()
-        if scheme == "galerkin":
-            test = trial = C
-            B = W @ (A - A @ C.T @ np.linalg.solve(C @ A @ C.T, C @ A)) @ W.T
-        else:
-            test, trial = adapted_refinement(A, C, W), adapted_refinement(A.T, C, W)
-            B = W @ A @ W.T
-        check_products(operators.B(j), B)
-        check_products(operators.C(j), test)
-        A, g = test @ A @ trial.T, test @ g
-        assert gap(gather(operators.rhs(j)), g) < 1e-8
-    check_products(operators.A(0), A)
 
 
 @pytest.mark.parallel
@@ -135,7 +106,7 @@ def test_reduced_model_gives_the_fine_response_to_a_coarse_source():
     assert gap(gather(model.expand(response))[free_mask(spaces, 2)], expected) < 1e-8
     assert gap(sparse(model.matrix) @ R @ expected, g) < 1e-8
     with pytest.raises(ValueError, match=r"spaces\[0\]"):
-        model.solve(case.L)
+        model.solve(wave(hierarchy.meshes[1]).L)
 
 
 @pytest.mark.parallel
