@@ -10,6 +10,8 @@ from contenders import peak_megabytes
 from dolfinx import fem
 from report import exponent, run_script, table, timed
 
+import dolfinx_oaw as oaw
+
 from problems import models, multiscale
 
 SPARSE = {"scheme": "interpolation", "method": "sparse"}
@@ -105,6 +107,19 @@ def by_mumps(model: models.Model, setting: str) -> dict:
     return {"seconds": seconds, "source": source}
 
 
+def further_sources(reduced: oaw.ReducedModel, coarse: fem.FunctionSpace) -> dict:
+    """Each is a current at a new place, from its assembly to the response on the coarsest mesh."""
+    centre = fem.Constant(coarse.mesh, np.array([0.1, 0.45], complex))
+    L = multiscale.current(coarse, centre, 12)
+
+    def respond() -> fem.Function:
+        centre.value[1] += 0.01
+        return reduced.solve(L)
+
+    response = respond()
+    return {"source": typical(respond, 25), "expand": typical(lambda: reduced.expand(response), 9)}
+
+
 def by_sparse_basis(model: models.Model) -> dict:
     """The set-up runs from the constructor to the factorised model, with its error estimate."""
     problem, creating = timed(lambda: model.problem(**SPARSE))
@@ -113,17 +128,8 @@ def by_sparse_basis(model: models.Model) -> dict:
     figures = {"seconds": creating + reducing, "all_levels": all_levels}
     figures |= {"dofs": len(solution.u.x.array), "megabytes": round(peak_megabytes())}
     figures["iterations"] = [level.iterations for level in solution.levels[1:]]
-    if (coarse := problem.spaces[0]).value_size == 2:
-        centre = fem.Constant(coarse.mesh, np.array([0.1, 0.45], complex))
-        L = multiscale.current(coarse, centre, 12)
-
-        def respond() -> fem.Function:
-            centre.value[1] += 0.01
-            return reduced.solve(L)
-
-        response = respond()
-        figures["source"] = typical(respond, 25)
-        figures["expand"] = typical(lambda: reduced.expand(response), 9)
+    if problem.spaces[0].value_size == 2:
+        figures |= further_sources(reduced, problem.spaces[0])
     operators = problem.operators
     for name, side in ("A", 0), ("B", 0), ("C", 1):
         matrices = map(getattr(operators, name), range(len(solution.details)))

@@ -20,6 +20,8 @@ from dolfinx_oaw._spaces.levels import Levels
 
 # A solve's error may be ten times its tolerance, and must be a small part of the user's.
 _MARGIN, _LOOSEST = 100.0, 1e-3
+# Below this condition, round-off leaves no error near the default tolerance.
+_ILL_CONDITIONED = 1e7
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,17 @@ class Component:
     """Those in its basis or its wavelets, if the scheme has solved for them."""
     dropping: float | None = None
     """In a sparse basis, its distance from the exact component, over the sum so far, in L²."""
+
+
+class _ReducedPlan(Plan):
+    """A factorisation for many sources. Each takes one substitution, unless round-off may tell."""
+
+    def __init__(self, direct: Direct) -> None:
+        super().__init__("reduced model", direct.prepare, direct.is_exact)
+        self._direct = direct
+
+    def is_ill_conditioned(self) -> bool:
+        return self._direct.condition > _ILL_CONDITIONED
 
 
 class Scheme(ABC):
@@ -130,8 +143,7 @@ class Scheme(ABC):
     def create_reduced_solver(self, A: Matrix) -> Supervisor:
         """The direct solver of an assembled 𝔸₀."""
         options = self.options.scope("reduced_")
-        direct = Direct(A, options.scope("factor_"))
-        plan = Plan("reduced model", direct.prepare, direct.is_exact)
+        plan = _ReducedPlan(Direct(A, options.scope("factor_")))
         return Supervisor(LinearMap.of(A, parts=self.system.parts(0)), plan, options)
 
     def energy(self, component: Component, load: Load) -> complex:

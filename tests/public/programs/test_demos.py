@@ -49,6 +49,8 @@ DIRECT = {"direct solve": 1e-7}
         ("adaptive_bend --max-dofs 5000", {"error": 3e-3}, "adaptive_meshes"),
         ("three_schemes --levels 2", {"galerkin *": 0.2}, "three_schemes"),
         ("rough_diffusion --levels 4", {"coarse part": 0.1, "coarse FEM": 1}, "rough_diffusion"),
+        ("sparse_basis --levels 3", {"adapted coarse part": 0.12}, "sparse_matrices"),
+        ("reduced_heat --levels 4 --steps 10", {"of the reduced model": 0.05}, "reduced_heat"),
         ("iris --levels 2 --points 2", {r"12\.0 *": 0.7}, "iris"),
         ("coax --levels 2", {"true error": 0.02, "estimated error": 0.03}, "coax_mode"),
         ("microstrip_filter --size 1.2 --degree 1", {"Half power at": 3.5}, "filter_field"),
