@@ -2,6 +2,7 @@
 
 import prelude  # noqa: F401
 from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
 from report import ORDERINGS, timed
 
 from problems import models
@@ -9,13 +10,17 @@ from problems import models
 SETTINGS = (*ORDERINGS, "lu")
 
 
-def solve(model: models.Model, setting: str) -> fem.Function:
-    """From the constructor on."""
+def solved(model: models.Model, setting: str) -> LinearProblem:
+    """From the constructor on. It keeps its factor."""
     problem = model.direct(setting)
-    u = problem.solve()
+    problem.solve()
     if (problem.solver.getPC().getFactorMatrix().getMumpsIcntl(7) == 2) != (setting == "amf"):
         raise RuntimeError(f"MUMPS did not take the ordering of {setting!r}.")
-    return u
+    return problem
+
+
+def solve(model: models.Model, setting: str) -> fem.Function:
+    return solved(model, setting).u
 
 
 def by_each_ordering(model: models.Model) -> tuple[fem.Function, list[float]]:

@@ -87,7 +87,7 @@ def sparse_scaling() -> None:
 
 def sparse_solid() -> None:
     """The sparse basis in 3D: the porous slab, and then diffusion"""
-    cases = {"porous": {"cells": 8, "levels": 3}, "rough": {"cells": 8, "levels": 4, "grains": 19}}
+    cases = {"porous": {"cells": 8, "levels": 3}, "rough": {"cells": 7, "levels": 4, "grains": 19}}
     runs, peers = (
         [measure(who, name, dim=3, **arguments) for name, arguments in cases.items()]
         for who in ("sparse", "cholesky")
@@ -101,8 +101,7 @@ def typical(function, repeats: int) -> float:
 
 def by_mumps(model: models.Model, setting: str) -> dict:
     """A further source is one substitution, with no assembly."""
-    seconds, problem = timed(lambda: mumps.solve(model, setting))[1], model.direct(setting)
-    problem.solve()
+    problem, seconds = timed(lambda: mumps.solved(model, setting))
     source = typical(lambda: problem.solver.solve(problem.b, problem.x), 9)
     return {"seconds": seconds, "source": source}
 

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
-from scipy.sparse import coo_array, csr_array, vstack
+from scipy.sparse import coo_array, csr_array, hstack, vstack
 
 from dolfinx_oaw._base.mpi import on_any_rank, shared_errors
 from dolfinx_oaw._linalg import packed, products
@@ -277,10 +277,8 @@ class Matrix:
         foreign = flipped[size:].tocoo()
         i, j = self.halo.ghosts[foreign.row], foreign.col + np.int64(self.rows.start)
         received = Matrix.from_entries(self.columns, self.rows, i, j, foreign.data)
-        own = finish(
-            (arrays(flipped)[0][: size + 1], *arrays(flipped)[1:]), received.local.shape[1]
-        )
-        return Matrix(own + received.local, self.columns, received.halo)
+        local = hstack([flipped[:size], received.local[:, self.rows.size :]], format="csr")
+        return Matrix(local, self.columns, received.halo)
 
     def scaled(self, rows: np.ndarray) -> "Matrix":
         """With each row multiplied by a number. Not collective."""
@@ -302,9 +300,8 @@ class Matrix:
         entries = pointers + numbers, columns, np.insert(values, starts, 1)
         local = finish(entries, rows.size + self.local.shape[1])
         ghosts = ghosts + rows.offsets[self.columns.owners(ghosts) + 1]
-        return Matrix(
-            local, rows, Halo(Partition(self.comm, rows.size + self.columns.size), ghosts)
-        )
+        both = Partition(self.comm, rows.size + self.columns.size)
+        return Matrix(local, rows, Halo(both, ghosts))
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
         """The product of two transfers, without the entries that cancel."""

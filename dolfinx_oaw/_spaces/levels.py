@@ -218,11 +218,8 @@ class Levels:
         C = self.interpolation(j) if of_interpolation else self.restriction(j)
         return self._steps[j].kernel(C, of_interpolation, self.free[j : j + 2])
 
-    def wavelets(self, j: int) -> Matrix:
-        """Rows that span the kernel of R, on which a diagonal preconditions the operator.
-
-        For N1curl, each is either a gradient or far from all gradients.
-        """
+    def split_kernel(self, j: int) -> Matrix:
+        """Rows that span the kernel of R. For N1curl, each is a gradient or far from all."""
         K = sparse(self._steps[j].kernel(self.interpolation(j), True, self.free[j : j + 2]))
         is_nodal = self.on_mesh(-1).dofs.element.value_size == 1
         return K if is_nodal else self._steps[j].with_gradients(K, self.free[j + 1])

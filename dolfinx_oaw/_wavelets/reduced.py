@@ -59,12 +59,12 @@ def _by_columns(rows: Partition, apply: Callable[[np.ndarray], np.ndarray]) -> M
 
 def _dropping(scheme: Sparse, load: Load) -> float:
     """What the dropping costs the response to the problem's source, or to a random coarse one."""
-    levels = scheme.levels
-    g = levels.partitions[0].random()
-    for j in range(levels.finest):
-        g = levels.interpolation(j).apply_transpose(g)
-    own = levels.partitions[-1].norm(load.source) > 0
-    return scheme.component(0, Load(load.source if own else g), None).dropping or 0.0
+    levels, g = scheme.levels, load.source
+    if not levels.partitions[-1].norm(g):
+        g = levels.partitions[0].random()
+        for j in range(levels.finest):
+            g = levels.interpolation(j).apply_transpose(g)
+    return scheme.component(0, Load(g), None).dropping or 0.0
 
 
 class ReducedModel:

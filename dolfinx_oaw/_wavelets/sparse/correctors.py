@@ -52,7 +52,10 @@ def _relax(
     sweeps: int,
     layout: Layout,
 ) -> tuple[int, int]:
-    """Sweep over a panel's growing support. Its new size, and the panel's state."""
+    """Sweep over a panel's growing support. Its new size, and the panel's state.
+
+    The weights are a row of 1 / floor² for each lane, and a row of ones.
+    """
     nothing, first = zero(layout), 0.0
     own, ones = load(weights, 0, layout), load(weights, 1, layout)
     for sweep in range(sweeps):
@@ -133,11 +136,11 @@ def find_correctors(
         F: The right-hand sides, as rows.
         B: With a diagonal of modulus 1.
         limits: For each row and each column of Y. An entry is kept above the lesser of the two.
-        drop: The share of the largest entries that those are.
+        drop: Their share of the largest entries, which says how many sweeps are too many.
     """
     comm, dtype, wavelets = B.comm, B.local.dtype, B.rows
     places, ghosts = wavelets.localise(F.halo.global_indices(), B.halo.ghosts)
-    sources = F.csr[0], places[F.csr[1]].view(np.uint32) if comm.size > 1 else F.csr[1], F.csr[2]
+    sources = F.csr[0], places[F.csr[1]].view(np.uint32), F.csr[2]
     states, result = np.full(len(panels), _OPEN, np.int8), Collector(F.rows, dtype)
     sweeps, layers = int(_SWEEPS * (1 - np.log10(drop))), 1
     while on_any_rank(comm, _OPEN in states):

@@ -22,6 +22,7 @@ PanelSum = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 Piece = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 # The entries of one piece of a matrix whose size is not known beforehand.
 _PIECE = 1 << 22
+# The bytes in a line of the cache, and −1 as an unsigned place.
 _LINE, _ABSENT = 64, np.uint32(2**32 - 1)
 
 
@@ -66,6 +67,7 @@ def group_beside(W: Matrix, P: Matrix, panels: np.ndarray) -> np.ndarray:
     keys = np.zeros(P.local.shape[1] + 1, np.int64)
     keys[panels.ravel()[places]] = places
     for M in P, W:
+        # Each row takes the key of its first column. The last key serves ghosts and empty rows.
         firsts = np.append(M.local.indices, -1)[M.local.indptr]
         keys = keys[np.minimum(firsts, len(keys) - 1)]
     order = np.argsort(keys[:-1], kind="stable").astype(np.int32)

@@ -50,7 +50,7 @@ class AdaptedStep:
         self, plain: GalerkinMatrices, j: int, A: Matrix, drop: float, options: Options
     ) -> None:
         levels, name = plain.levels, f"detail {j}"
-        self.panels, W = group(plain(j)), levels.wavelets(j)
+        self.panels, W = group(plain(j)), levels.split_kernel(j)
         wavelets = Wavelets(W, A, group_beside(W, levels.prolongation(j, j + 1), self.panels))
         is_nodal, R = levels.subspaces(j + 1).derivative is None, levels.interpolation(j)
         # From R, a function enters another medium only as far as it belongs there. From Pᵀ, the

@@ -87,10 +87,8 @@ class WaveletSolver:
             W.apply(A.apply(W.apply_transpose(w)), out)
 
         # The energy of a gradient, or of a floating grain, is what is left of far larger terms.
-        terms = (
-            W.with_values(np.abs(W.local.data) ** 2).apply_absolute(A.row_sizes).max(initial=1.0)
-        )
-        precision = EPSILON * rows.comm.allreduce(terms, op=MPI.MAX)
+        terms = W.with_values(np.abs(W.local.data) ** 2).apply_absolute(A.row_sizes)
+        precision = EPSILON * rows.comm.allreduce(terms.max(initial=1.0), op=MPI.MAX)
         like = Matrix.from_entries(rows, rows, *diagonal_entries(rows, wavelets.diagonal))
         B = LinearMap(rows, action, like, precision, lambda: wavelets.assemble().to_petsc())
         plan = _Plan(name, wavelets.diagonal, A.is_symmetric)
