@@ -86,10 +86,14 @@ def sparse_scaling() -> None:
 
 
 def sparse_solid() -> None:
-    """The sparse basis in 3D: the porous slab, and then diffusion"""
-    cases = {"porous": {"cells": 8, "levels": 3}, "rough": {"cells": 7, "levels": 4, "grains": 19}}
+    """The sparse basis in 3D: two porous slabs, and diffusion"""
+    cases = [
+        ("porous", {"cells": 8, "levels": 3}),
+        ("porous", {"cells": 15, "levels": 2, "period": 1.7, "permittivity": 6}),
+        ("rough", {"cells": 7, "levels": 4, "grains": 19}),
+    ]
     runs, peers = (
-        [measure(who, name, dim=3, **arguments) for name, arguments in cases.items()]
+        [measure(who, name, dim=3, **arguments) for name, arguments in cases]
         for who in ("sparse", "cholesky")
     )
     show(runs, peers)

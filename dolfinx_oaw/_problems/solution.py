@@ -17,7 +17,7 @@ from dolfinx_oaw._meshes.entities import num_owned_cells
 from dolfinx_oaw._problems.coefficients import Coefficients
 from dolfinx_oaw._spaces.levels import Levels
 from dolfinx_oaw._spaces.norms import norm, squared_norms
-from dolfinx_oaw._wavelets.scheme import Component, Scheme
+from dolfinx_oaw._wavelets.scheme import Component, Scheme, warn_if_lacking
 
 
 @dataclass(frozen=True)
@@ -116,8 +116,10 @@ class MultiscaleSolution:
         self.details: list[fem.Function] = []
         self.levels: list[LevelReport] = []
         self.coefficients = Coefficients(scheme)
+        self._lacking = 0.0
         self.coarse = self._add_component("coarse")
         self._add_details(num_levels - 1, tolerance)
+        warn_if_lacking(self._lacking, "This partial sum")
 
     @property
     def x(self) -> la.Vector:
@@ -165,7 +167,7 @@ class MultiscaleSolution:
             function = _on_level(levels, component, levels.finest, name)
 
         self._sum.x.array[:] += function.x.array
-        self._pending.carry = component.carry
+        self._pending.carry, self._lacking = component.carry, component.lacking
         if k == levels.finest:
             self._pending = None
         result, seconds = component.convergence, time.perf_counter() - start
@@ -208,6 +210,8 @@ class MultiscaleSolution:
                 f"{level.residual:9.1e} {level.norm:10.3e} {abs(level.energy) / total:13.3%} "
                 f"{level.seconds:9.3f}{dropping}  {self._names[k]}"
             )
+        if self._lacking:
+            lines.append(f"The details to come hold about {self._lacking:.1%} of the solution.")
         lines += dict.fromkeys(note for level in self.levels for note in level.notes)
         return "\n".join(lines)
 

@@ -20,7 +20,7 @@ from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import as_action, as_vector, create_shell
 from dolfinx_oaw._solvers.stopping import TIGHT_RTOL
 from dolfinx_oaw._wavelets.operators import coefficients_of
-from dolfinx_oaw._wavelets.scheme import Scheme
+from dolfinx_oaw._wavelets.scheme import Scheme, warn_if_lacking
 from dolfinx_oaw._wavelets.sparse.scheme import Sparse
 
 MAX_DOFS = 4000
@@ -58,13 +58,17 @@ def _by_columns(rows: Partition, apply: Callable[[np.ndarray], np.ndarray]) -> M
 
 
 def _dropping(scheme: Sparse, load: Load) -> float:
-    """What the dropping costs the response to the problem's source, or to a random coarse one."""
+    """Its cost for the problem's source, or a random coarse one; a poor response is warned of."""
     levels, g = scheme.levels, load.source
     if not levels.partitions[-1].norm(g):
         g = levels.partitions[0].random()
         for j in range(levels.finest):
             g = levels.interpolation(j).apply_transpose(g)
-    return scheme.component(0, Load(g), None).dropping or 0.0
+    response = scheme.component(0, Load(g), None)
+    for text in scheme.warnings("the reduced model", response.dropping or 0.0):
+        warn(text)
+    warn_if_lacking(response.lacking, "For the problem's own source, the reduced model")
+    return response.dropping or 0.0
 
 
 class ReducedModel:
@@ -88,8 +92,6 @@ class ReducedModel:
         if isinstance(scheme, Sparse):
             A, self._solver = scheme.assembled_A(0), scheme.coarse_solver
             self.dropping = _dropping(scheme, load)
-            for text in scheme.warnings("the reduced model", self.dropping):
-                warn(text)
         else:
             A = _by_columns(self._rows, lambda x: scheme.apply_A(0, x))
             self._solver = scheme.create_reduced_solver(A)

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from dolfinx_oaw._assembly.load import Load
+from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._linalg.least_squares import Implicit
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._multigrid.system import System
@@ -22,6 +23,8 @@ from dolfinx_oaw._spaces.levels import Levels
 _MARGIN, _LOOSEST = 100.0, 1e-3
 # Below this condition, round-off leaves no error near the default tolerance.
 _ILL_CONDITIONED = 1e7
+# A partial sum that lacks this share of the solution is no approximation of it.
+_LACKING = 0.5
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,18 @@ class Component:
     """Those in its basis or its wavelets, if the scheme has solved for them."""
     dropping: float | None = None
     """In a sparse basis, its distance from the exact component, over the sum so far, in L²."""
+    lacking: float = 0.0
+    """And the share of the solution that the later details hold."""
+
+
+def warn_if_lacking(share: float, what: str) -> None:
+    """Say so if the details that are left out hold much of the solution. Not collective."""
+    if share > _LACKING:
+        warn(
+            f"{what} is about {share:.0%} from the full solution, much of which lies in finer "
+            "details: the source is too narrow for the coarsest level, or lies in a weak medium "
+            "between its dofs. Use the details too, or a finer coarsest mesh."
+        )
 
 
 class _ReducedPlan(Plan):

@@ -44,7 +44,7 @@ def _split_blocks(C: Matrix, D: coo_array) -> tuple[Matrix, Matrix]:
         rows = row_order[shapes[row_labels[row_order]] == shape].reshape(-1, m)
         columns = column_order[shapes[column_labels[column_order]] == shape].reshape(-1, n)
         i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
-        U, S, Vt = np.linalg.svd(lookup[i.ravel(), j.ravel()].reshape(-1, m, n))
+        U, S, Vt = np.linalg.svd(lookup[i.flatten(), j.flatten()].reshape(-1, m, n))
         new_rows = next_row + np.arange(len(rows) * (n - m)).reshape(len(rows), n - m)
         next_row += new_rows.size
         kernel.append(_block_entries(new_rows, numbers[columns], Vt[:, m:]))

@@ -21,7 +21,7 @@ from dolfinx_oaw._wavelets.sparse.step import AdaptedStep
 from dolfinx_oaw._wavelets.sparse.wavelets import CURE
 
 # The default; and that of N1curl in 3D, whose cost grows fastest as the drop falls.
-_DROP, _DROP_3D = 3e-3, 5e-3
+_DROP, _DROP_3D = 3e-3, 6e-3
 # What a drop of 0 stands for.
 _ROUND_OFF = 1e-14
 # The tolerance of the solves that only estimate an error.
@@ -98,10 +98,14 @@ class Sparse(Scheme):
         else:
             error, result = self._remainder(load, before + s)
             s, convergence = s + error, convergence + result
-        dropping = self._share(error, before + s, before + s + rest, load)
+        total = before + s
+        dropping = self._share(error, total, total + rest, load)
+        lacking = self._norm(rest) / (self._norm(total + rest, load.data) or 1.0)
         convergence += self._verdict(k, dropping)
-        data, carry = None if k else load.data, np.vstack([before + s, carry[1:]])
-        return Component(levels.finest, s, data, convergence, carry, coefficients, dropping)
+        data, carry = None if k else load.data, np.vstack([total, carry[1:]])
+        return Component(
+            levels.finest, s, data, convergence, carry, coefficients, dropping, lacking
+        )
 
     def _transformed(self, k: int, load: Load, carry: np.ndarray | None) -> Component:
         """Component k of a known function u, whose partial sums Φ_kᵀ π_k u need no solve.
@@ -186,12 +190,12 @@ class Sparse(Scheme):
 
     def _share(self, error: np.ndarray, partial: np.ndarray, u: np.ndarray, load: Load) -> float:
         """An error over a partial sum of u, in L²."""
-        levels, finest = self.levels, self.levels.finest
-        sizes = [
-            norm(levels.on_mesh(finest), levels.create_function(finest, x, lift=lift).x.array)
-            for x, lift in ((error, None), (partial, load.data), (u, load.data))
-        ]
-        return sizes[0] / (max(sizes[1], _LEAST * sizes[2]) or 1.0)
+        size = max(self._norm(partial, load.data), _LEAST * self._norm(u, load.data))
+        return self._norm(error) / (size or 1.0)
+
+    def _norm(self, x: np.ndarray, data: np.ndarray | None = None) -> float:
+        function = self.levels.create_function(self.levels.finest, x, lift=data)
+        return norm(self.levels.on_mesh(-1), function.x.array)
 
     def expand(self, j: int, x: np.ndarray) -> np.ndarray:
         for step in self._steps[j:]:

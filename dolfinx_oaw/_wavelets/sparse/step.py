@@ -24,8 +24,7 @@ from dolfinx_oaw._wavelets.sparse.wavelets import CURE, Wavelets, WaveletSolver
 Factors = tuple[Matrix, ...]
 # The gain and the most partners of a decoupling. Each lets harder media be relaxed, and the details
 # need the first two. In 3D, Y is sought after the first, since short wavelets halve its time.
-_LIGHT, _THOROUGH = (0.07, 8), (0.004, 24)
-_DECOUPLINGS = (_LIGHT, _THOROUGH, (0.001, 48))
+_DECOUPLINGS = _LIGHT, _THOROUGH, _UTMOST = (0.07, 8), (0.004, 24), (0.001, 48)
 
 
 class AdaptedStep:
@@ -74,7 +73,8 @@ class AdaptedStep:
                 f"details above it resonate. {CURE}"
             )
         if strength == _LIGHT:
-            wavelets = wavelets.decoupled(*_THOROUGH)
+            # A wave brings the coarsest 𝔹 nearest to singular, and that is the smallest one.
+            wavelets = wavelets.decoupled(*(_THOROUGH if j else _UTMOST))
         self.solver = WaveletSolver(wavelets, name, options)
         if is_nodal:
             self.trial = (mended(product(self.panels, *self.trial), levels, j, self.solver),)

@@ -1,5 +1,6 @@
 """The sparse adapted basis, against the dense formulas and the exact interpolation scheme."""
 
+import re
 import warnings
 
 import basix.ufl
@@ -240,6 +241,20 @@ def test_a_poor_coarse_part_or_model_comes_with_a_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         model.problem(**SPARSE).solve()
+
+
+def test_a_coarse_part_that_lacks_most_of_the_solution_says_so():
+    problem = multiscale.rough(8, 4, 1e10, 29).problem(**SPARSE)
+    with pytest.warns(UserWarning, match="from the full solution.*a finer coarsest mesh"):
+        solution = problem.solve(num_levels=1)
+    with pytest.warns(UserWarning, match="own source, the reduced model is about"):
+        problem.reduce()
+    stated = float(re.search(r"to come hold about ([\d.]+)%", str(solution))[1]) / 100
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        whole = problem.solve()
+    assert "to come" not in str(whole)
+    assert stated == pytest.approx(difference(solution.coarse, whole.u), rel=0.1)
 
 
 def test_the_solves_with_the_wavelets_take_the_users_options():
