@@ -5,9 +5,11 @@ wavelet whose residual is above the tolerance, which passes that on to its neigh
 follows the support, whatever its shape, and is the same in a problem of any size.
 """
 
+from functools import partial
+
 import numpy as np
 
-from dolfinx_oaw._base.mpi import on_any_rank, shared_errors
+from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._linalg.csr import CSR, arrays
 from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.jit import streaming
@@ -92,12 +94,13 @@ def _correct(
     residual: PanelSum,
     Y: PanelSum,
     weights: np.ndarray,
-    out: Piece,
     layout: Layout,
+    first: int,
+    out: Piece,
 ) -> int:
-    """Rows of Y, for as many of the open panels as there is room. The first that had none."""
+    """Rows of Y for the open panels, up to the first that has no room."""
     parts = len(weights) // (2 * WIDTH)
-    for p in range(len(panels)):
+    for p in range(first, len(panels)):
         if states[p] != _OPEN:
             continue
         for k in range(parts * WIDTH):
@@ -146,17 +149,13 @@ def find_correctors(
     while on_any_rank(comm, _OPEN in states):
         for _ in range(layers):
             rows, ghosts = B.with_rows(ghosts, ghosts)
-        halo, layers, done = Halo(wavelets, ghosts), layers + 1, 0
+        halo, layers = Halo(wavelets, ghosts), layers + 1
         steps = np.outer(_FACTORS, 1 / halo.extend(B.diagonal))
         floors = limits[0], halo.extend(limits[1])
         sums = [create_sum(steps.shape[1], dtype) for _ in range(2)]
         given = sources, arrays(rows), steps, floors, sweeps, *sums
         weights, layout = np.ones(2 * len(flat(np.empty(WIDTH, dtype)))), layout_of(sums[0][3])
-        with shared_errors(comm):
-            while done < len(panels):
-                done += _correct(
-                    panels[done:], states[done:], *given, weights, result.piece(), layout
-                )
-            if _DIVERGED in states:
-                raise DivergenceError
+        result.fill(len(panels), partial(_correct, panels, states, *given, weights, layout))
+        if on_any_rank(comm, _DIVERGED in states):
+            raise DivergenceError
     return result.matrix(wavelets, ghosts)

@@ -4,6 +4,8 @@ Neighbouring basis functions have nearly the same support. As a *panel* they sha
 each entry that they read, and their values at one dof fill a vector register or two.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dolfinx_oaw._base.mpi import shared_errors
@@ -171,11 +173,18 @@ class Collector:
         self._capacity = _PIECE
         self._free = memory.free_memory(rows.comm) / rows.comm.size
 
-    def piece(self) -> Piece:
-        """Room for more rows, unless the whole will not fit in memory. Not collective."""
+    def fill(self, count: int, loop: Callable[[int, Piece], int]) -> None:
+        """Run a loop over so many panels. From a first one, it fills a piece and says how far."""
+        with shared_errors(self._rows.comm):
+            done = 0
+            while done < count:
+                first, done = done, loop(done, self._piece())
+                self._capacity *= 1 if done > first else 2
+
+    def _piece(self) -> Piece:
+        """Room for more rows, unless the whole will not fit in memory."""
         if self._pieces:
             rows, entries = np.sum([piece[4] for piece in self._pieces], axis=0)
-            self._capacity *= 1 if self._pieces[-1][4][0] else 2
             forecast = entries / max(rows, 1) * self._rows.size * (4 + self._dtype.itemsize)
             if 2 * forecast > self._free and entries > _PIECE / 2:
                 raise MemoryError(

@@ -1,8 +1,9 @@
 """Products of matrices with long rows, a panel at a time."""
 
+from functools import partial
+
 import numpy as np
 
-from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._linalg.csr import CSR, arrays
 from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.jit import streaming, times
@@ -43,11 +44,12 @@ def _products(
     count: int,
     sums: tuple[PanelSum, PanelSum],
     floors: tuple[np.ndarray, np.ndarray],
-    out: Piece,
     layout: Layout,
+    first: int,
+    out: Piece,
 ) -> int:
-    """Rows of the product of so many matrices, for as many panels as there is room. How many."""
-    for p in range(len(panels)):
+    """Rows of the product of so many matrices, up to the first panel that has no room."""
+    for p in range(first, len(panels)):
         size = add_rows(matrices[0], panels[p], sums[0])
         for n in range(1, count):
             size = _multiply(sums[1 - n % 2], size, matrices[n], sums[n % 2], layout)
@@ -82,11 +84,11 @@ def product(panels: np.ndarray, *factors: Matrix, floor: float | np.ndarray = 0.
         floors = floor, Halo(columns, ghosts).extend(floor)
     else:
         floors = np.full(rows.size, floor), np.full(parts[-1].shape[1], floor)
-    result, done, layout = Collector(rows, dtype), 0, layout_of(sums[0][3])
-    with shared_errors(rows.comm):
-        while done < len(panels):
-            out = result.piece()
-            done += _products(panels[done:], matrices, len(typed), sums, floors, out, layout)
+    result, given = (
+        Collector(rows, dtype),
+        (matrices, len(typed), sums, floors, layout_of(sums[0][3])),
+    )
+    result.fill(len(panels), partial(_products, panels, *given))
     return result.matrix(columns, ghosts)
 
 
