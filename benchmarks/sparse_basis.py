@@ -1,6 +1,7 @@
 """The sparse adapted basis, against the exact scheme and MUMPS. Run alone, it is one timed run."""
 
 import json
+import resource
 import sys
 
 import mumps
@@ -56,12 +57,21 @@ def measure(contender: str, name: str = "porous", **arguments) -> dict:
 
 
 def show(runs: list[dict], peers: list[dict]) -> None:
-    keys = ["dofs", "seconds", "all_levels", "megabytes", "percent", "iterations", "A", "B", "C"]
+    keys = [
+        "dofs",
+        "seconds",
+        "in_kernel",
+        "all_levels",
+        "megabytes",
+        "percent",
+        "iterations",
+        *"ABC",
+    ]
     rows = [
         [*(run[key] for key in keys), peer["seconds"], run["seconds"] / peer["seconds"]]
         for run, peer in zip(runs, peers, strict=True)
     ]
-    header = ["dofs", "Set-up, s", "Then all levels, s", "Peak MB", "Coarse part off, %"]
+    header = ["dofs", "Set-up, s", "In the system", "Then all levels, s", "Peak MB", "Off, %"]
     table([*header, "Iterations", "A row of 𝔸", "𝔹", "ℂᵀ", "MUMPS, s", "Set-up / MUMPS"], rows)
 
 
@@ -125,10 +135,12 @@ def further_sources(reduced: oaw.ReducedModel, coarse: fem.FunctionSpace) -> dic
 
 def by_sparse_basis(model: models.Model) -> dict:
     """The set-up runs from the constructor to the factorised model, with its error estimate."""
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_stime
     problem, creating = timed(lambda: model.problem(**SPARSE))
     reduced, reducing = timed(problem.reduce)
+    in_kernel = resource.getrusage(resource.RUSAGE_SELF).ru_stime - before
     solution, all_levels = timed(problem.solve)
-    figures = {"seconds": creating + reducing, "all_levels": all_levels}
+    figures = {"seconds": creating + reducing, "in_kernel": in_kernel, "all_levels": all_levels}
     figures |= {"dofs": len(solution.u.x.array), "megabytes": round(peak_megabytes())}
     figures["iterations"] = [level.iterations for level in solution.levels[1:]]
     if problem.spaces[0].value_size == 2:

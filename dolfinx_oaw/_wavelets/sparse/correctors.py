@@ -15,9 +15,9 @@ from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.jit import streaming
 from dolfinx_oaw._linalg.lanes import Layout, axpy, flat, layout_of, load, store, total, zero
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._wavelets.sparse.collector import Collector
 from dolfinx_oaw._wavelets.sparse.panels import (
     WIDTH,
-    Collector,
     PanelSum,
     Piece,
     add_rows,

@@ -4,17 +4,12 @@ Neighbouring basis functions have nearly the same support. As a *panel* they sha
 each entry that they read, and their values at one dof fill a vector register or two.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from dolfinx_oaw._base.mpi import shared_errors
-from dolfinx_oaw._linalg.csr import CSR, allocate, finish
-from dolfinx_oaw._linalg.halo import Halo, Partition
+from dolfinx_oaw._linalg.csr import CSR
 from dolfinx_oaw._linalg.jit import compiled, inlined, streaming
 from dolfinx_oaw._linalg.lanes import Layout, Row, axpy, flat, load, store, zero
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._solvers import memory
 
 WIDTH = 8
 # A sparse sum of a panel's rows: each column's place in it, or −1; its columns; and a row of
@@ -22,8 +17,6 @@ WIDTH = 8
 PanelSum = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 # Finished rows: the number and end of each; their columns and values; and the counts of both.
 Piece = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-# The entries of one piece of a matrix whose size is not known beforehand.
-_PIECE = 1 << 22
 # The bytes in a line of the cache, and −1 as an unsigned place.
 _LINE, _ABSENT = 64, np.uint32(2**32 - 1)
 
@@ -150,65 +143,3 @@ def clear(total: PanelSum, size: int, layout: Layout) -> None:
 def has_room(out: Piece, size: int) -> bool:
     """Whether a panel with so many columns fits."""
     return out[4][1] + WIDTH * size < len(out[2])
-
-
-@streaming
-def _place(piece: Piece, out: CSR) -> None:
-    numbers, ends, columns, values, counts = piece
-    start = 0
-    for n in range(counts[0]):
-        shift = np.int64(out[0][numbers[n]]) - start
-        for k in range(start, ends[n]):
-            out[1][np.uint64(k + shift)] = columns[np.uint64(k)]
-            out[2][np.uint64(k + shift)] = values[np.uint64(k)]
-        start = ends[n]
-
-
-class Collector:
-    """Takes the rows of a matrix in any order, in little more than its own memory. Collective."""
-
-    def __init__(self, rows: Partition, dtype: np.dtype) -> None:
-        self._rows, self._dtype = rows, dtype
-        self._pieces: list[Piece] = []
-        self._capacity = _PIECE
-        self._free = memory.free_memory(rows.comm) / rows.comm.size
-
-    def fill(self, count: int, loop: Callable[[int, Piece], int]) -> None:
-        """Run a loop over so many panels. From a first one, it fills a piece and says how far."""
-        with shared_errors(self._rows.comm):
-            done = 0
-            while done < count:
-                first, done = done, loop(done, self._piece())
-                self._capacity *= 1 if done > first else 2
-
-    def _piece(self) -> Piece:
-        """Room for more rows, unless the whole will not fit in memory."""
-        if self._pieces:
-            rows, entries = np.sum([piece[4] for piece in self._pieces], axis=0)
-            forecast = entries / max(rows, 1) * self._rows.size * (4 + self._dtype.itemsize)
-            if 2 * forecast > self._free and entries > _PIECE / 2:
-                raise MemoryError(
-                    f"A matrix of the sparse basis has about {entries // rows:,} entries a row, "
-                    f"and needs {2 * forecast / 1e9:.2g} GB of memory on a rank that has "
-                    f"{self._free / 1e9:.2g}. Raise sparse_drop, or use method='flat'."
-                )
-        numbers, ends = np.empty((2, self._rows.size), np.int32)
-        _, columns, values = allocate(0, self._capacity, self._dtype)
-        self._pieces.append((numbers, ends, columns, values, np.zeros(2, np.int64)))
-        return self._pieces[-1]
-
-    def matrix(self, columns: Partition, ghosts: np.ndarray) -> Matrix:
-        """All rows, given the ghosts that their columns past the owned ones stand for."""
-        lengths = np.zeros(self._rows.size + 1, np.int64)
-        for numbers, ends, _, _, (count, _) in self._pieces:
-            lengths[1 + numbers[:count]] = np.diff(ends[:count], prepend=0)
-        with shared_errors(columns.comm):
-            out = allocate(self._rows.size, int(lengths.sum()), self._dtype)
-        out[0][:] = np.cumsum(lengths)
-        while self._pieces:
-            _place(self._pieces.pop(), out)
-        if len(ghosts):
-            foreign = out[1] >= columns.size
-            used, places = np.unique(out[1][foreign], return_inverse=True)
-            out[1][foreign], ghosts = columns.size + places, ghosts[used - columns.size]
-        return Matrix(finish(out, columns.size + len(ghosts)), self._rows, Halo(columns, ghosts))

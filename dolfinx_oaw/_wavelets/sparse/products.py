@@ -9,8 +9,8 @@ from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.jit import streaming, times
 from dolfinx_oaw._linalg.lanes import Layout, layout_of, load, store, zero
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._wavelets.sparse.collector import Collector
 from dolfinx_oaw._wavelets.sparse.panels import (
-    Collector,
     PanelSum,
     Piece,
     add_rows,
@@ -21,6 +21,7 @@ from dolfinx_oaw._wavelets.sparse.panels import (
     write,
 )
 
+Floors = tuple[float | np.ndarray, float | np.ndarray]
 # The loop is compiled for one length of its tuple of matrices.
 _MOST_FACTORS = 5
 
@@ -62,14 +63,14 @@ def _products(
     return len(panels)
 
 
-def product(panels: np.ndarray, *factors: Matrix, floor: float | np.ndarray = 0.0) -> Matrix:
+def product(panels: np.ndarray, *factors: Matrix, floors: Floors = (0.0, 0.0)) -> Matrix:
     """The product of up to five matrices, of which no partial product is stored. Collective.
 
     Args:
         panels: Those of the first factor's rows.
         factors: From left to right.
-        floor: The size up to which entries are left out. For a square product, each row and
-            column may have its own, and the lesser counts.
+        floors: For all or each of the rows, and of the columns. An entry is left out unless it
+            exceeds the lesser of its two.
     """
     rows, columns = factors[0].rows, factors[-1].columns
     dtype = np.result_type(*(each.local.dtype for each in factors))
@@ -80,15 +81,10 @@ def product(panels: np.ndarray, *factors: Matrix, floor: float | np.ndarray = 0.
     typed = [(*arrays(part)[:2], part.data.astype(dtype, copy=False)) for part in parts]
     matrices = (*typed, *typed[:1] * (_MOST_FACTORS - len(typed)))
     sums = tuple(create_sum(max(part.shape[1] for part in parts), dtype) for _ in range(2))
-    if isinstance(floor, np.ndarray):
-        floors = floor, Halo(columns, ghosts).extend(floor)
-    else:
-        floors = np.full(rows.size, floor), np.full(parts[-1].shape[1], floor)
-    result, given = (
-        Collector(rows, dtype),
-        (matrices, len(typed), sums, floors, layout_of(sums[0][3])),
-    )
-    result.fill(len(panels), partial(_products, panels, *given))
+    of_rows, of_columns = np.full(rows.size, floors[0]), np.full(columns.size, floors[1])
+    limits = of_rows, Halo(columns, ghosts).extend(of_columns)
+    result, layout = Collector(rows, dtype), layout_of(sums[0][3])
+    result.fill(len(panels), partial(_products, panels, matrices, len(typed), sums, limits, layout))
     return result.matrix(columns, ghosts)
 
 

@@ -102,7 +102,7 @@ class Sparse(Scheme):
         dropping = self._share(error, total, total + rest, load)
         lacking = self._norm(rest) / (self._norm(total + rest, load.data) or 1.0)
         convergence += self._verdict(k, dropping)
-        data, carry = None if k else load.data, np.vstack([total, carry[1:]])
+        data, carry[0] = None if k else load.data, total
         return Component(
             levels.finest, s, data, convergence, carry, coefficients, dropping, lacking
         )

@@ -90,15 +90,16 @@ class AdaptedStep:
     def _adapt(self, S: Matrix, A: Matrix, wavelets: Wavelets, limits: Thresholds) -> Factors:
         """The rows ℂ with ℂ A Wᵀ ≈ 0."""
         W, Wt = wavelets.W, wavelets.W.transposed()
-        B = product(wavelets.panels, W.scaled(limits.reach), A, Wt, floor=limits.of_B)
-        B, F = B.scaled(1 / limits.reach), product(self.panels, S, A, Wt)
-        Y = find_correctors(self.panels, F, B, limits.of_Y, limits.drop)
-        return Y.after_identity(), S.above(W.scaled(-np.ones(W.rows.size)))
+        B = product(wavelets.panels, W.scaled(limits.reach), A, Wt, floors=(limits.of_B,) * 2)
+        B.local.data /= np.repeat(limits.reach, np.diff(B.local.indptr))
+        F = product(self.panels, S.with_values(-S.local.data), A, Wt, floors=limits.of_F)
+        X = find_correctors(self.panels, F, B, limits.of_Y, limits.drop).after_identity()
+        return X, S.above(W)
 
     def project(self, M: Matrix, floor: float | np.ndarray = 0.0) -> Matrix:
         """ℂ M ℂᵀ (eq. 17), without the entries up to a floor."""
         right = (factor.transposed() for factor in reversed(self.trial))
-        return product(self.panels, *self.test, M, *right, floor=floor)
+        return product(self.panels, *self.test, M, *right, floors=(floor, floor))
 
     def restrict(self, z: np.ndarray) -> np.ndarray:
         """ℂ z (eq. 29)."""

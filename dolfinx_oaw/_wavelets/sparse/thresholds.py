@@ -14,8 +14,9 @@ from dolfinx_oaw._wavelets.sparse.wavelets import Wavelets
 # A wavelet whose size is so many times that of its mass has a curl. Its errors stiffen the coarse
 # matrix, which a wave amplifies, so they get this share of the threshold.
 _HAS_CURL, _CURL_SHARE = 1.5, 0.4
-# The entries of 𝔹 that relaxation leaves out, over the drop; and those of 𝔸, over its square.
-_IN_B, _IN_A = 0.1, 3.0
+# The entries that are left out of the right-hand sides of Y and of the 𝔹 that is relaxed, over the
+# drop; and of 𝔸, over its square.
+_IN_F, _IN_B, _IN_A = 0.01, 0.1, 3.0
 
 
 def _harmonic_means(M: Matrix, values: np.ndarray) -> np.ndarray:
@@ -38,6 +39,7 @@ class Thresholds:
 
     Attributes:
         of_Y: For each row and each column of Y. An entry is kept above the lesser of the two.
+        of_F: The same for its right-hand sides.
         reach: The size that each wavelet's coefficients can have.
         of_B: The same for the rows and columns of 𝔹, once each row is scaled by its reach.
         of_A: And for those of 𝔸_j.
@@ -53,4 +55,5 @@ class Thresholds:
             sizes = np.where(sizes > _HAS_CURL * self.reach, _CURL_SHARE * self.reach, sizes)
         self.drop = drop
         self.of_Y = drop * np.sqrt(own), drop * sizes
+        self.of_F = _IN_F * self.of_Y[0], _IN_F * self.of_Y[1]
         self.of_B, self.of_A = _IN_B * drop * self.reach, _IN_A * drop**2 * own

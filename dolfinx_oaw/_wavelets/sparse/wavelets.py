@@ -45,7 +45,7 @@ class Wavelets:
 
     def assemble(self, floor: float = 0.0) -> Matrix:
         """𝔹 = W 𝔸 Wᵀ (eq. 31), without the entries up to a floor."""
-        return product(self.panels, self.W, self.A, self.W.transposed(), floor=floor)
+        return product(self.panels, self.W, self.A, self.W.transposed(), floors=(floor, floor))
 
     def decoupled(self, gain: float, most: int) -> "Wavelets":
         """Another basis of their span; see ``decoupling``.

@@ -14,7 +14,7 @@ from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._multigrid import gathered
 from dolfinx_oaw._solvers import memory
-from dolfinx_oaw._wavelets.sparse import panels
+from dolfinx_oaw._wavelets.sparse import collector, panels
 from dolfinx_oaw._wavelets.sparse.correctors import DivergenceError, find_correctors
 from dolfinx_oaw._wavelets.sparse.decoupling import decoupling
 from dolfinx_oaw._wavelets.sparse.products import energies, product
@@ -97,10 +97,10 @@ def test_ranks_agree_with_scipy_on_products_by_panels(seed, room):
     groups, expected = panels.group(left.product(transfer)), P.T @ A @ A.T @ P
     assert np.array_equal(np.sort(groups[groups >= 0]), np.arange(left.rows.size))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(panels, "_PIECE", room)
+        patch.setattr(collector, "_PIECE", room)
         factors = left, ours, ours.transposed(), transfer
         assert np.allclose(dense(product(groups, *factors)), expected)
-        thin = dense(product(groups, *factors, floor=own(left.rows, floors)))
+        thin = dense(product(groups, *factors, floors=(own(left.rows, floors),) * 2))
     assert np.allclose(thin, expected * (abs(expected) > np.minimum.outer(floors, floors)))
     assert np.allclose(gather(energies(left, ours)), np.diag(P.T @ A @ P))
     # [I, Pᵀ] [Pᵀ; A]
@@ -154,7 +154,7 @@ def test_ranks_agree_that_decoupling_clears_each_partner(seed):
 
 def test_a_product_that_will_not_fit_is_refused_on_every_rank(monkeypatch):
     _, ours = chain(np.random.default_rng(0), 0.3)
-    monkeypatch.setattr(panels, "_PIECE", 100)
+    monkeypatch.setattr(collector, "_PIECE", 100)
     monkeypatch.setattr(memory, "free_memory", lambda comm: 1000.0)
     with pytest.raises(MemoryError, match="entries a row.*Raise sparse_drop"):
         product(panels.group(ours), *[ours] * 5)

@@ -76,6 +76,7 @@ def test_a_solution_with_dirichlet_data_is_split_into_its_own_components(way, is
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.filterwarnings("ignore:This moment solution is truncated")
 def test_the_coefficients_of_coarsened_levels_outlive_their_problem(way):
     case = wave(shuffled_mesh(2, 10))
     problem = case.problem(None, num_levels=3, **WAYS[way])

@@ -297,6 +297,7 @@ def test_what_the_sparse_method_cannot_take_is_refused_by_name():
 @pytest.mark.parallel
 @pytest.mark.parametrize("element", [("N1curl", 1), ("P", 1)], ids=str)
 @pytest.mark.parametrize("levels", [1, 3])
+@pytest.mark.filterwarnings("ignore:.*from the full solution")
 def test_a_sparse_basis_with_one_level_or_ranks_without_cells(element, levels):
     hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 1), levels)
     case = wave(hierarchy.meshes[-1], element, k2=0.5, data=True)
