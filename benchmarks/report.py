@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 OUTPUT = Path("results")
+REPEATS = int(os.environ.get("REPEATS", 3))
 # The settings of MUMPS LDLᵀ in Model.direct. A ratio counts against the faster.
 ORDERINGS = ("cholesky", "amf")
 

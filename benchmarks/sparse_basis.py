@@ -9,7 +9,7 @@ import numpy as np
 import prelude  # noqa: F401
 from contenders import peak_megabytes
 from dolfinx import fem
-from report import exponent, run_script, table, timed
+from report import REPEATS, exponent, median, run_script, table, timed
 
 import dolfinx_oaw as oaw
 
@@ -56,6 +56,16 @@ def measure(contender: str, name: str = "porous", **arguments) -> dict:
     return run_script("sparse_basis.py", [contender, name, arguments])
 
 
+def in_turns(**arguments) -> tuple[dict, dict]:
+    """Ours and MUMPS with AMF, each with its median time. Our later runs end after the set-up."""
+    rounds = [
+        [measure(who, **arguments) for who in ("set-up" if k else "sparse", "amf")]
+        for k in range(REPEATS)
+    ]
+    ours, peers = zip(*rounds, strict=True)
+    return ours[0] | median(ours), median(peers)
+
+
 def show(runs: list[dict], peers: list[dict]) -> None:
     keys = [
         "dofs",
@@ -77,12 +87,13 @@ def show(runs: list[dict], peers: list[dict]) -> None:
 
 def sparse_scaling() -> None:
     """The sparse basis of the porous slab, with coarse cells 16 times the fine ones"""
-    pairs = [[measure(who, cells=n, levels=5) for who in ("sparse", "amf")] for n in (12, 24, 48)]
+    pairs = [in_turns(cells=n, levels=5) for n in (12, 24, 48)]
     runs, peers = zip(*pairs, strict=True)
     show(runs, peers)
     dofs, setup, rest = (np.array([r[k] for r in runs]) for k in ("dofs", "seconds", "all_levels"))
     growth = exponent(dofs, setup), exponent(dofs, setup + rest)
     print("The set-up grows as N^{:.2f}, and with all levels as N^{:.2f}.\n".format(*growth))
+    print("All set-ups, in seconds:", *(np.round(run["all_seconds"], 1) for run in runs), "\n")
     rows = []
     for run, peer in pairs:
         row = [run["dofs"], 1e3 * peer["source"]]
@@ -133,14 +144,16 @@ def further_sources(reduced: oaw.ReducedModel, coarse: fem.FunctionSpace) -> dic
     return {"source": typical(respond, 25), "expand": typical(lambda: reduced.expand(response), 9)}
 
 
-def by_sparse_basis(model: models.Model) -> dict:
+def by_sparse_basis(model: models.Model, goes_on: bool) -> dict:
     """The set-up runs from the constructor to the factorised model, with its error estimate."""
     before = resource.getrusage(resource.RUSAGE_SELF).ru_stime
     problem, creating = timed(lambda: model.problem(**SPARSE))
     reduced, reducing = timed(problem.reduce)
     in_kernel = resource.getrusage(resource.RUSAGE_SELF).ru_stime - before
-    solution, all_levels = timed(problem.solve)
-    figures = {"seconds": creating + reducing, "in_kernel": in_kernel, "all_levels": all_levels}
+    figures = {"seconds": creating + reducing, "in_kernel": in_kernel}
+    if not goes_on:
+        return figures
+    solution, figures["all_levels"] = timed(problem.solve)
     figures |= {"dofs": len(solution.u.x.array), "megabytes": round(peak_megabytes())}
     figures["iterations"] = [level.iterations for level in solution.levels[1:]]
     if problem.spaces[0].value_size == 2:
@@ -157,7 +170,10 @@ def run(contender: str, name: str, arguments: dict) -> dict:
     """A small run with the same forms comes first, and compiles them."""
     for size in ({"cells": 3, "levels": 2}, {}):
         model = getattr(multiscale, name)(**arguments | size)
-        figures = by_sparse_basis(model) if contender == "sparse" else by_mumps(model, contender)
+        if contender in mumps.SETTINGS:
+            figures = by_mumps(model, contender)
+        else:
+            figures = by_sparse_basis(model, contender == "sparse")
     return figures
 
 

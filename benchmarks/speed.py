@@ -6,10 +6,9 @@ from importlib.util import find_spec
 
 import matplotlib.figure
 import numpy as np
-from report import ORDERINGS, OUTPUT, exponent, main, measure, median, run_script, table
+from report import ORDERINGS, OUTPUT, REPEATS, exponent, main, measure, median, run_script, table
 from sparse_basis import sparse_accuracy, sparse_scaling, sparse_solid
 
-REPEATS = int(os.environ.get("REPEATS", 3))
 BEND, JITTERED, GUIDE = ("L", 0.235, 7), ("L-jittered", 0.23, 7), ("guide", 0.003, 3)
 NAMES = {
     "galerkin": "dolfinx_oaw, galerkin",

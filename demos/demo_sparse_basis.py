@@ -23,7 +23,7 @@ SIDE, GAP, PERIOD, RADIUS = 2.4, 0.8, 0.1, 0.043
 K0 = 2 * np.pi
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--drop", type=float, default=3e-3, help="the threshold (default 3e-3)")
+parser.add_argument("--drop", type=float, default=4e-3, help="the threshold (default 4e-3)")
 parser.add_argument("--levels", type=int, default=4, help="meshes (default 4)")
 parser.add_argument("--output", type=Path, default=Path("results"), help="folder for results")
 args = parser.parse_args()

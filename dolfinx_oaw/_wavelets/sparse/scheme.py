@@ -20,8 +20,8 @@ from dolfinx_oaw._wavelets.sparse.products import product
 from dolfinx_oaw._wavelets.sparse.step import AdaptedStep
 from dolfinx_oaw._wavelets.sparse.wavelets import CURE
 
-# The default; and that of N1curl in 3D, whose cost grows fastest as the drop falls.
-_DROP, _DROP_3D = 3e-3, 6e-3
+# The defaults. Those of N1curl, by dimension, are higher because its basis costs far more.
+_DROP, _CURL_DROPS = 3e-3, {2: 4e-3, 3: 6e-3}
 # What a drop of 0 stands for.
 _ROUND_OFF = 1e-14
 # The tolerance of the solves that only estimate an error.
@@ -34,8 +34,8 @@ _LEAST = 0.1
 
 def drop_of(options: Options, levels: Levels) -> float:
     """The user's threshold, or the default. Not collective."""
-    is_dear = levels.dimension == 3 and levels.on_mesh(-1).dofs.element.family in CURL
-    return options.number("sparse_drop", _DROP_3D if is_dear else _DROP, 0, 1)
+    has_curl = levels.on_mesh(-1).dofs.element.family in CURL
+    return options.number("sparse_drop", _CURL_DROPS[levels.dimension] if has_curl else _DROP, 0, 1)
 
 
 def check_element(levels: Levels) -> None:
