@@ -15,22 +15,21 @@ from dolfinx_oaw._linalg.shells import as_vector
 from dolfinx_oaw._spaces.levels import Levels
 from dolfinx_oaw._wavelets.scheme import Scheme
 
+# A component, with its coefficients if the scheme has solved for them.
+Known = tuple[fem.Function, np.ndarray | None]
+
 
 class Coefficients(Sequence[PETSc.Vec]):
-    """A vector for each component. Reading one is collective, and gives a new copy.
+    """A vector for each component in a solution's list. Reading one is collective, and copies it.
 
     A scheme that never solves for them finds them from the component when they are read. A
     solution must not keep the levels' matrices alive for that, so those are built again if need be.
     """
 
-    def __init__(self, scheme: Scheme) -> None:
+    def __init__(self, scheme: Scheme, components: list[Known]) -> None:
         self._name, self._comm = scheme.name, scheme.levels.comm
         self._borrowed, self._recipe = weakref.ref(scheme.levels), scheme.levels.recipe()
-        self._components: list[tuple[fem.Function, np.ndarray | None]] = []
-
-    def add(self, component: fem.Function, values: np.ndarray | None) -> None:
-        """The next component, with its coefficients if they are known. Not collective."""
-        self._components.append((component, values))
+        self._components = components
 
     def __len__(self) -> int:
         return len(self._components)

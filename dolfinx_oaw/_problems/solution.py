@@ -14,7 +14,7 @@ from dolfinx_oaw._base.arguments import check_level
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._base.sharing import shared_space, zero_function
 from dolfinx_oaw._meshes.entities import num_owned_cells
-from dolfinx_oaw._problems.coefficients import Coefficients
+from dolfinx_oaw._problems.coefficients import Coefficients, Known
 from dolfinx_oaw._spaces.levels import Levels
 from dolfinx_oaw._spaces.norms import norm, squared_norms
 from dolfinx_oaw._wavelets.scheme import Component, Scheme, warn_if_lacking
@@ -115,7 +115,8 @@ class MultiscaleSolution:
         self.u = self._sum if u is None else u
         self.details: list[fem.Function] = []
         self.levels: list[LevelReport] = []
-        self.coefficients = Coefficients(scheme)
+        self._components: list[Known] = []
+        self.coefficients = Coefficients(scheme, self._components)
         self._lacking = 0.0
         self.coarse = self._add_component("coarse")
         self._add_details(num_levels - 1, tolerance)
@@ -175,7 +176,7 @@ class MultiscaleSolution:
         dofs, notes = levels[k].partition.total, self._notes + result.notes
         figures = dofs, result.iterations, result.residual, size, energy, seconds, result.error
         self.levels.append(LevelReport(*figures, notes, component.dropping))
-        self.coefficients.add(function, component.coefficients)
+        self._components.append((function, component.coefficients))
         return function
 
     def indicators(self, j: int = -1) -> fem.Function:

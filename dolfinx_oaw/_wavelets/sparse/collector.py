@@ -1,4 +1,4 @@
-"""A matrix from rows that come in the order of their panels, and whose lengths are not known.
+"""A matrix from rows that come in the order of their bundles, and whose lengths are not known.
 
 They are written to small pieces, which are used again once their rows are in place. So the matrix
 is the only fresh memory, whose first touch can cost as much as the product that fills it.
@@ -15,7 +15,7 @@ from dolfinx_oaw._linalg.indices import check_count
 from dolfinx_oaw._linalg.jit import streaming
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._solvers import memory
-from dolfinx_oaw._wavelets.sparse.panels import Piece
+from dolfinx_oaw._wavelets.sparse.bundles import Piece
 
 # The entries of a piece.
 _PIECE = 1 << 20
@@ -54,7 +54,7 @@ class Collector:
         self._idle: list[Piece] = []
 
     def fill(self, count: int, loop: Callable[[int, Piece], int]) -> None:
-        """Run a loop over so many panels. From a first one, it fills a piece and says how far."""
+        """Run a loop over so many bundles. From a first one, it fills a piece and says how far."""
         with shared_errors(self._rows.comm):
             done = 0
             while done < count:

@@ -1,4 +1,4 @@
-"""Products of matrices with long rows, a panel at a time."""
+"""Products of matrices with long rows, a bundle at a time."""
 
 from functools import partial
 
@@ -9,9 +9,8 @@ from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.jit import streaming, times
 from dolfinx_oaw._linalg.lanes import Layout, layout_of, load, store, zero
 from dolfinx_oaw._linalg.matrix import Matrix
-from dolfinx_oaw._wavelets.sparse.collector import Collector
-from dolfinx_oaw._wavelets.sparse.panels import (
-    PanelSum,
+from dolfinx_oaw._wavelets.sparse.bundles import (
+    BundleSum,
     Piece,
     add_rows,
     clear,
@@ -20,6 +19,7 @@ from dolfinx_oaw._wavelets.sparse.panels import (
     spread,
     write,
 )
+from dolfinx_oaw._wavelets.sparse.collector import Collector
 
 Floors = tuple[float | np.ndarray, float | np.ndarray]
 # The loop is compiled for one length of its tuple of matrices.
@@ -27,7 +27,7 @@ _MOST_FACTORS = 5
 
 
 @streaming
-def _multiply(factors: PanelSum, size: int, A: CSR, image: PanelSum, layout: Layout) -> int:
+def _multiply(factors: BundleSum, size: int, A: CSR, image: BundleSum, layout: Layout) -> int:
     """Empty a sum into its product with a matrix, and return the size of that."""
     length = 0
     slots, columns, values, _ = factors
@@ -40,34 +40,34 @@ def _multiply(factors: PanelSum, size: int, A: CSR, image: PanelSum, layout: Lay
 
 @streaming
 def _products(
-    panels: np.ndarray,
+    bundles: np.ndarray,
     matrices: tuple[CSR, ...],
     count: int,
-    sums: tuple[PanelSum, PanelSum],
+    sums: tuple[BundleSum, BundleSum],
     floors: tuple[np.ndarray, np.ndarray],
     layout: Layout,
     first: int,
     out: Piece,
 ) -> int:
-    """Rows of the product of so many matrices, up to the first panel that has no room."""
-    for p in range(first, len(panels)):
-        size = add_rows(matrices[0], panels[p], sums[0])
+    """Rows of the product of so many matrices, up to the first bundle that has no room."""
+    for p in range(first, len(bundles)):
+        size = add_rows(matrices[0], bundles[p], sums[0])
         for n in range(1, count):
             size = _multiply(sums[1 - n % 2], size, matrices[n], sums[n % 2], layout)
         result, fits = sums[1 - count % 2], has_room(out, size)
         if fits:
-            write(panels[p], result[1][:size], result[3], floors, out)
+            write(bundles[p], result[1][:size], result[3], floors, out)
         clear(result, size, layout)
         if not fits:
             return p
-    return len(panels)
+    return len(bundles)
 
 
-def product(panels: np.ndarray, *factors: Matrix, floors: Floors = (0.0, 0.0)) -> Matrix:
+def product(bundles: np.ndarray, *factors: Matrix, floors: Floors = (0.0, 0.0)) -> Matrix:
     """The product of up to five matrices, of which no partial product is stored. Collective.
 
     Args:
-        panels: Those of the first factor's rows.
+        bundles: Those of the first factor's rows.
         factors: From left to right.
         floors: For all or each of the rows, and of the columns. An entry is left out unless it
             exceeds the lesser of its two.
@@ -84,7 +84,9 @@ def product(panels: np.ndarray, *factors: Matrix, floors: Floors = (0.0, 0.0)) -
     of_rows, of_columns = np.full(rows.size, floors[0]), np.full(columns.size, floors[1])
     limits = of_rows, Halo(columns, ghosts).extend(of_columns)
     result, layout = Collector(rows, dtype), layout_of(sums[0][3])
-    result.fill(len(panels), partial(_products, panels, matrices, len(typed), sums, limits, layout))
+    result.fill(
+        len(bundles), partial(_products, bundles, matrices, len(typed), sums, limits, layout)
+    )
     return result.matrix(columns, ghosts)
 
 

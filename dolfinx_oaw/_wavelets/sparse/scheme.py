@@ -11,6 +11,7 @@ from dolfinx_oaw._linalg.matrix import Matrix, as_real, diagonal_entries
 from dolfinx_oaw._solvers.direct import SingularError
 from dolfinx_oaw._solvers.monitor import Limits
 from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._solvers.stopping import TIGHT_RTOL
 from dolfinx_oaw._solvers.supervisor import Convergence
 from dolfinx_oaw._spaces.elements import CURL, DIV, SECOND_KIND
 from dolfinx_oaw._spaces.levels import Levels
@@ -26,6 +27,8 @@ _DROP, _CURL_DROPS = 3e-3, {2: 4e-3, 3: 6e-3}
 _ROUND_OFF = 1e-14
 # The tolerance of the solves that only estimate an error.
 _ROUGH = 0.05
+# The bounds on that of the Dirichlet lift, which must add up to a constant with the basis.
+_LIFT_RTOL = (TIGHT_RTOL, 1e-6)
 # A user is warned if the dropping costs a level this share of the sum.
 _POOR = 0.1
 # A sum is taken to be at least this share of the solution, or nothing would look poor beside 0.
@@ -103,9 +106,8 @@ class Sparse(Scheme):
         lacking = self._norm(rest) / (self._norm(total + rest, load.data) or 1.0)
         convergence += self._verdict(k, dropping)
         data, carry[0] = None if k else load.data, total
-        return Component(
-            levels.finest, s, data, convergence, carry, coefficients, dropping, lacking
-        )
+        figures = coefficients, dropping, lacking
+        return Component(levels.finest, s, data, convergence, carry, *figures)
 
     def _transformed(self, k: int, load: Load, carry: np.ndarray | None) -> Component:
         """Component k of a known function u, whose partial sums Φ_kᵀ π_k u need no solve.
@@ -181,7 +183,7 @@ class Sparse(Scheme):
         if load.data is None:
             return np.zeros_like(load.source)
         g = load.lifted(self.levels) - load.source
-        return self._details(0, g, Limits.of(self.options).rtol)[0]
+        return self._details(0, g, float(np.clip(Limits.of(self.options).rtol, *_LIFT_RTOL)))[0]
 
     def _basis_error(self, k: int, s: np.ndarray, load: Load) -> np.ndarray:
         """Roughly, what makes s with a load's data orthogonal to the details above level k."""
@@ -229,14 +231,14 @@ class Sparse(Scheme):
         return self._steps[j].solver.wavelets.assemble()
 
     def assembled_C(self, j: int) -> Matrix:
-        return product(self._steps[j].panels, *self._steps[j].test)
+        return product(self._steps[j].bundles, *self._steps[j].test)
 
     def assembled_basis(self) -> Matrix:
         """Φ₀ᵀ = ℂ_{f−1}ᵀ ⋯ ℂ₀ᵀ."""
         rows = self.levels.partitions[0]
         basis = Matrix.from_entries(rows, rows, *diagonal_entries(rows, np.ones(rows.size)))
         for step in self._steps:
-            basis = product(self._steps[0].panels, basis, *step.trial)
+            basis = product(self._steps[0].bundles, basis, *step.trial)
         return basis.transposed()
 
     def project(self, M: Matrix) -> Matrix:

@@ -13,9 +13,9 @@ import numpy as np
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._multigrid.multigrid import GalerkinMatrices
 from dolfinx_oaw._solvers.options import Options
+from dolfinx_oaw._wavelets.sparse.bundles import group, group_beside
 from dolfinx_oaw._wavelets.sparse.correctors import DivergenceError, find_correctors
 from dolfinx_oaw._wavelets.sparse.mending import is_injection, mended
-from dolfinx_oaw._wavelets.sparse.panels import group, group_beside
 from dolfinx_oaw._wavelets.sparse.products import product
 from dolfinx_oaw._wavelets.sparse.thresholds import Thresholds
 from dolfinx_oaw._wavelets.sparse.wavelets import CURE, Wavelets, WaveletSolver
@@ -49,8 +49,8 @@ class AdaptedStep:
         self, plain: GalerkinMatrices, j: int, A: Matrix, drop: float, options: Options
     ) -> None:
         levels, name = plain.levels, f"detail {j}"
-        self.panels, W = group(plain(j)), levels.split_kernel(j)
-        wavelets = Wavelets(W, A, group_beside(W, levels.prolongation(j, j + 1), self.panels))
+        self.bundles, W = group(plain(j)), levels.split_kernel(j)
+        wavelets = Wavelets(W, A, group_beside(W, levels.prolongation(j, j + 1), self.bundles))
         is_nodal, R = levels.subspaces(j + 1).derivative is None, levels.interpolation(j)
         # From R, a function enters another medium only as far as it belongs there. From Pᵀ, the
         # tolerance would leave a trace of it in a strong one.
@@ -77,12 +77,12 @@ class AdaptedStep:
             wavelets = wavelets.decoupled(*(_THOROUGH if j else _UTMOST))
         self.solver = WaveletSolver(wavelets, name, options)
         if is_nodal:
-            self.trial = (mended(product(self.panels, *self.trial), levels, j, self.solver),)
+            self.trial = (mended(product(self.bundles, *self.trial), levels, j, self.solver),)
             if At is None:
                 self.test = self.trial
             else:
-                adjoint = WaveletSolver(Wavelets(wavelets.W, At, wavelets.panels), name, options)
-                self.test = (mended(product(self.panels, *self.test), levels, j, adjoint),)
+                adjoint = WaveletSolver(Wavelets(wavelets.W, At, wavelets.bundles), name, options)
+                self.test = (mended(product(self.bundles, *self.test), levels, j, adjoint),)
         self.matrix = self.project(A, 0.0 if is_nodal else limits.of_A)
         # After such cancellation, a test of symmetry would see the round-off.
         self.matrix.is_symmetric = A.is_symmetric
@@ -90,16 +90,16 @@ class AdaptedStep:
     def _adapt(self, S: Matrix, A: Matrix, wavelets: Wavelets, limits: Thresholds) -> Factors:
         """The rows ℂ with ℂ A Wᵀ ≈ 0."""
         W, Wt = wavelets.W, wavelets.W.transposed()
-        B = product(wavelets.panels, W.scaled(limits.reach), A, Wt, floors=(limits.of_B,) * 2)
+        B = product(wavelets.bundles, W.scaled(limits.reach), A, Wt, floors=(limits.of_B,) * 2)
         B.local.data /= np.repeat(limits.reach, np.diff(B.local.indptr))
-        F = product(self.panels, S.with_values(-S.local.data), A, Wt, floors=limits.of_F)
-        X = find_correctors(self.panels, F, B, limits.of_Y, limits.drop).after_identity()
+        F = product(self.bundles, S.with_values(-S.local.data), A, Wt, floors=limits.of_F)
+        X = find_correctors(self.bundles, F, B, limits.of_Y, limits.drop).after_identity()
         return X, S.above(W)
 
     def project(self, M: Matrix, floor: float | np.ndarray = 0.0) -> Matrix:
         """ℂ M ℂᵀ (eq. 17), without the entries up to a floor."""
         right = (factor.transposed() for factor in reversed(self.trial))
-        return product(self.panels, *self.test, M, *right, floors=(floor, floor))
+        return product(self.bundles, *self.test, M, *right, floors=(floor, floor))
 
     def restrict(self, z: np.ndarray) -> np.ndarray:
         """ℂ z (eq. 29)."""

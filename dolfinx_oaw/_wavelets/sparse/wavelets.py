@@ -30,22 +30,26 @@ class Wavelets:
     Args:
         W: The rows, at any scale.
         A: 𝔸 of the level that they lie in.
-        panels: Those of the rows.
+        bundles: Those of the rows.
 
     Attributes:
         sizes: The root of the energy that each has at a Euclidean length of 1.
     """
 
-    def __init__(self, W: Matrix, A: Matrix, panels: np.ndarray) -> None:
+    def __init__(self, W: Matrix, A: Matrix, bundles: np.ndarray) -> None:
         diagonal = energies(W, A)
         if W.rows.count(~(np.abs(diagonal) > 0)):
             raise SingularError(f"A wavelet has no energy on a coarse level. {CURE}")
         self.W, self.diagonal = W.scaled(np.abs(diagonal) ** -0.5), diagonal / np.abs(diagonal)
-        self.A, self.panels, self.sizes = A, panels, abs(self.W.local).power(2).sum(axis=1) ** -0.5
+        self.A, self.bundles, self.sizes = (
+            A,
+            bundles,
+            abs(self.W.local).power(2).sum(axis=1) ** -0.5,
+        )
 
     def assemble(self, floor: float = 0.0) -> Matrix:
         """𝔹 = W 𝔸 Wᵀ (eq. 31), without the entries up to a floor."""
-        return product(self.panels, self.W, self.A, self.W.transposed(), floors=(floor, floor))
+        return product(self.bundles, self.W, self.A, self.W.transposed(), floors=(floor, floor))
 
     def decoupled(self, gain: float, most: int) -> "Wavelets":
         """Another basis of their span; see ``decoupling``.
@@ -53,7 +57,7 @@ class Wavelets:
         Long rows come last, so that a gradient can shed its edges in a conductor.
         """
         G = decoupling(self.assemble(_STRONG), np.diff(self.W.local.indptr), gain, most)
-        return Wavelets(G.product(self.W), self.A, self.panels)
+        return Wavelets(G.product(self.W), self.A, self.bundles)
 
 
 class _Plan(Plan):

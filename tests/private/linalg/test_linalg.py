@@ -14,7 +14,7 @@ from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._multigrid import gathered
 from dolfinx_oaw._solvers import memory
-from dolfinx_oaw._wavelets.sparse import collector, panels
+from dolfinx_oaw._wavelets.sparse import bundles, collector
 from dolfinx_oaw._wavelets.sparse.correctors import DivergenceError, find_correctors
 from dolfinx_oaw._wavelets.sparse.decoupling import decoupling
 from dolfinx_oaw._wavelets.sparse.products import energies, product
@@ -90,11 +90,11 @@ def test_galerkin_products_follow_new_values_and_new_patterns(seed):
 
 
 @given(seed=SEEDS, room=st.sampled_from([3, 100, 10_000]))
-def test_ranks_agree_with_scipy_on_products_by_panels(seed, room):
+def test_ranks_agree_with_scipy_on_products_by_bundles(seed, room):
     rng = np.random.default_rng(seed)
     A, P, ours, transfer = random_system(rng)
     left, floors = transfer.transposed(), rng.random(P.shape[1])
-    groups, expected = panels.group(left.product(transfer)), P.T @ A @ A.T @ P
+    groups, expected = bundles.group(left.product(transfer)), P.T @ A @ A.T @ P
     assert np.array_equal(np.sort(groups[groups >= 0]), np.arange(left.rows.size))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(collector, "_PIECE", room)
@@ -122,7 +122,7 @@ def test_ranks_agree_with_a_dense_solve_on_the_correctors(seed, drop):
     (B, ours), coarse = chain(rng, 0.35), partition(rng)
     F = numbers(rng, coarse.total, len(B)) * (rng.random((coarse.total, len(B))) < 0.04)
     sources = distribute(F, coarse, ours.rows)
-    groups = panels.group(sources.product(sources.transposed()))
+    groups = bundles.group(sources.product(sources.transposed()))
     limits = np.full(coarse.size, drop), np.ones(ours.rows.size)
     Y = dense(find_correctors(groups, sources, ours, limits, drop))
     assert abs(Y - F @ np.linalg.inv(B)).max() < 2 * drop
@@ -136,7 +136,7 @@ def test_correctors_that_diverge_on_one_rank_raise_on_all():
     )
     limits = (np.full(ours.rows.size, 1e-3),) * 2
     with pytest.raises(DivergenceError):
-        find_correctors(panels.group(ours), sources, ours, limits, 1e-3)
+        find_correctors(bundles.group(ours), sources, ours, limits, 1e-3)
 
 
 @given(seed=SEEDS)
@@ -157,7 +157,7 @@ def test_a_product_that_will_not_fit_is_refused_on_every_rank(monkeypatch):
     monkeypatch.setattr(collector, "_PIECE", 100)
     monkeypatch.setattr(memory, "free_memory", lambda comm: 1000.0)
     with pytest.raises(MemoryError, match="entries a row.*Raise sparse_drop"):
-        product(panels.group(ours), *[ours] * 5)
+        product(bundles.group(ours), *[ours] * 5)
 
 
 @given(seed=SEEDS)

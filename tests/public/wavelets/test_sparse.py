@@ -259,7 +259,10 @@ def test_a_coarse_part_that_lacks_most_of_the_solution_says_so():
 
 def test_the_solves_with_the_wavelets_take_the_users_options():
     hierarchy = HIERARCHIES["two"]()
-    case = wave(hierarchy.meshes[-1])
+    case = wave(hierarchy.meshes[-1], data=True)
+    absolute = {"ksp_rtol": 0, "ksp_atol": 1e-9}
+    solution = case.problem(hierarchy, **SPARSE, petsc_options=absolute).solve()
+    assert gap(solution.u, case.direct()) < 1e-7
     direct = {f"detail_{key}": value for key, value in MUMPS.items()}
     assert case.problem(hierarchy, **SPARSE, petsc_options=direct).solve().levels[1].iterations == 1
     problem = case.problem(hierarchy, **SPARSE, petsc_options={"detail_ksp_max_it": 2})

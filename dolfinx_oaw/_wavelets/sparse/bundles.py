@@ -1,6 +1,6 @@
 """Rows that are computed together, eight neighbours at a time.
 
-Neighbouring basis functions have nearly the same support. As a *panel* they share each index and
+Neighbouring basis functions have nearly the same support. As a *bundle* they share each index and
 each entry that they read, and their values at one dof fill a vector register or two.
 """
 
@@ -12,9 +12,9 @@ from dolfinx_oaw._linalg.lanes import Layout, Row, axpy, flat, load, store, zero
 from dolfinx_oaw._linalg.matrix import Matrix
 
 WIDTH = 8
-# A sparse sum of a panel's rows: each column's place in it, or −1; its columns; and a row of
+# A sparse sum of a bundle's rows: each column's place in it, or −1; its columns; and a row of
 # values for each of those, both flat and as a table.
-PanelSum = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+BundleSum = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 # Finished rows: the number and end of each; their columns and values; and the counts of both.
 Piece = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 # The bytes in a line of the cache, and −1 as an unsigned place.
@@ -23,9 +23,9 @@ _LINE, _ABSENT = 64, np.uint32(2**32 - 1)
 
 @compiled
 def _group(pointers: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Grow each panel by the row with the most links to it; of those, by the first one met."""
+    """Grow each bundle by the row with the most links to it; of those, by the first one met."""
     height = len(pointers) - 1
-    panels, count = np.full((height, WIDTH), -1, np.int32), 0
+    bundles, count = np.full((height, WIDTH), -1, np.int32), 0
     taken, links = np.zeros(height, np.bool_), np.zeros(height, np.int32)
     near = np.empty(height + 1, np.int64)
     for seed in range(height):
@@ -33,7 +33,7 @@ def _group(pointers: np.ndarray, columns: np.ndarray) -> np.ndarray:
             continue
         row, size = seed, 0
         for lane in range(WIDTH):
-            panels[count, lane], taken[row] = row, True
+            bundles[count, lane], taken[row] = row, True
             for j in columns[pointers[row] : pointers[row + 1]]:
                 if j < height and not taken[j]:
                     near[size] = j
@@ -48,19 +48,19 @@ def _group(pointers: np.ndarray, columns: np.ndarray) -> np.ndarray:
         for n in range(size):
             links[near[n]] = 0
         count += 1
-    return panels[:count].copy()
+    return bundles[:count].copy()
 
 
 def group(A: Matrix) -> np.ndarray:
-    """Panels of the owned dofs that a FEM matrix links, padded with −1. Not collective."""
+    """Bundles of the owned dofs that a FEM matrix links, padded with −1. Not collective."""
     return _group(*A.csr[:2])
 
 
-def group_beside(W: Matrix, P: Matrix, panels: np.ndarray) -> np.ndarray:
-    """Panels of rows of fine dofs, in the order of the coarse ones near them. Not collective."""
-    places = np.flatnonzero(panels.ravel() >= 0)
+def group_beside(W: Matrix, P: Matrix, bundles: np.ndarray) -> np.ndarray:
+    """Bundles of rows of fine dofs, in the order of the coarse ones near them. Not collective."""
+    places = np.flatnonzero(bundles.ravel() >= 0)
     keys = np.zeros(P.local.shape[1] + 1, np.int64)
-    keys[panels.ravel()[places]] = places
+    keys[bundles.ravel()[places]] = places
     for M in P, W:
         # Each row takes the key of its first column. The last key serves ghosts and empty rows.
         firsts = np.append(M.local.indices, -1)[M.local.indptr]
@@ -69,7 +69,7 @@ def group_beside(W: Matrix, P: Matrix, panels: np.ndarray) -> np.ndarray:
     return np.pad(order, (0, -len(order) % WIDTH), constant_values=-1).reshape(-1, WIDTH)
 
 
-def create_sum(size: int, dtype: np.dtype) -> PanelSum:
+def create_sum(size: int, dtype: np.dtype) -> BundleSum:
     """An empty sum over so many columns. Only those that it uses at once cost memory."""
     room = np.zeros((size + 1) * WIDTH, dtype)
     # A row that straddles two lines of the cache takes twice as long.
@@ -79,8 +79,8 @@ def create_sum(size: int, dtype: np.dtype) -> PanelSum:
 
 
 @streaming
-def add_rows(A: CSR, rows: np.ndarray, total: PanelSum) -> int:
-    """Put each of a panel's rows into its lane of an empty sum, and return the size of that."""
+def add_rows(A: CSR, rows: np.ndarray, total: BundleSum) -> int:
+    """Put each of a bundle's rows into its lane of an empty sum, and return the size of that."""
     (slots, columns, _, values), size = total, 0
     for lane in range(WIDTH):
         if rows[lane] >= 0:
@@ -94,7 +94,7 @@ def add_rows(A: CSR, rows: np.ndarray, total: PanelSum) -> int:
 
 
 @inlined
-def spread(A: CSR, i: int, factors: Row, total: PanelSum, size: int, layout: Layout) -> int:
+def spread(A: CSR, i: int, factors: Row, total: BundleSum, size: int, layout: Layout) -> int:
     """Add row i to all lanes of a sum, each with its own factor, and return the new size."""
     slots, columns, values, _ = total
     for k in range(A[0][i], A[0][i + np.uint32(1)]):
@@ -116,7 +116,7 @@ def write(
     floors: tuple[np.ndarray, np.ndarray],
     out: Piece,
 ) -> None:
-    """Append a panel's entries that exceed the lesser of their row's and their column's floor."""
+    """Append a bundle's entries that exceed the lesser of their row's and their column's floor."""
     numbers, ends, out_columns, out_values, counts = out
     count, size = counts[0], np.uint64(counts[1])
     for lane in range(WIDTH):
@@ -132,7 +132,7 @@ def write(
 
 
 @streaming
-def clear(total: PanelSum, size: int, layout: Layout) -> None:
+def clear(total: BundleSum, size: int, layout: Layout) -> None:
     """Empty a sum of this size."""
     for s in range(np.uint64(size)):
         total[0][total[1][s]] = -1
@@ -141,5 +141,5 @@ def clear(total: PanelSum, size: int, layout: Layout) -> None:
 
 @inlined
 def has_room(out: Piece, size: int) -> bool:
-    """Whether a panel with so many columns fits."""
+    """Whether a bundle with so many columns fits."""
     return out[4][1] + WIDTH * size < len(out[2])
