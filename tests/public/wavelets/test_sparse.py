@@ -198,8 +198,9 @@ def test_each_level_solves_its_own_system_and_the_last_takes_the_remainder():
     assert "remainder" not in str(solution)
     assert gap(gather(operators.A(0) @ solution.coefficients[0]), gather(operators.rhs(0))) < 1e-8
     assert gap(operators.basis_function(0, solution.coefficients[0]), whole.coarse) < 1e-12
-    for j in range(2):
-        assert gap(solution.add_detail(), whole.details[j]) < 1e-12
+    # The remainder is found to ksp_rtol, and a second solve may take other means.
+    for j, bound in enumerate((1e-12, 1e-8)):
+        assert gap(solution.add_detail(), whole.details[j]) < bound
         w, source = solution.coefficients[j + 1], operators.W(j) @ operators.rhs(j + 1)
         assert gap(gather(operators.B(j) @ w), gather(source)) < 1e-8
     assert gap(solution.coarse, whole.coarse) < 1e-12
