@@ -220,6 +220,7 @@ class Levels:
 
     def split_kernel(self, j: int) -> Matrix:
         """Rows that span the kernel of R. For N1curl, each is a gradient or far from all."""
+        # Not by ``kernel``, which would keep a matrix that is read only once.
         K = sparse(self._steps[j].kernel(self.interpolation(j), True, self.free[j : j + 2]))
         is_nodal = self.on_mesh(-1).dofs.element.value_size == 1
         return K if is_nodal else self._steps[j].with_gradients(K, self.free[j + 1])

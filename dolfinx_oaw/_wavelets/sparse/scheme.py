@@ -102,8 +102,9 @@ class Sparse(Scheme):
             error, result = self._remainder(load, before + s)
             s, convergence = s + error, convergence + result
         total = before + s
-        dropping = self._share(error, total, total + rest, load)
-        lacking = self._norm(rest) / (self._norm(total + rest, load.data) or 1.0)
+        whole = self._norm(total + rest, load.data)
+        dropping = self._share(error, total, whole, load)
+        lacking = self._norm(rest) / (whole or 1.0)
         convergence += self._verdict(k, dropping)
         data, carry[0] = None if k else load.data, total
         figures = coefficients, dropping, lacking
@@ -124,8 +125,8 @@ class Sparse(Scheme):
             z = x - self.refine(k - 1, levels.interpolation(k - 1).apply(x))
             s, x = self.expand(k, z), combination(self.kernel_matrix(k - 1), z)
         error = self._basis_error(k, partial, load)
-        dropping, carry = self._share(error - before, partial, u, load), np.stack([lift, error])
-        data = None if k else load.data
+        dropping = self._share(error - before, partial, self._norm(u, load.data), load)
+        data, carry = None if k else load.data, np.stack([lift, error])
         return Component(levels.finest, s, data, self._verdict(k, dropping), carry, x, dropping)
 
     def _verdict(self, k: int, dropping: float) -> Convergence:
@@ -190,9 +191,9 @@ class Sparse(Scheme):
         g = load.lifted(self.levels) - load.source - self.A.apply(s)
         return self._details(k, g, _ROUGH)[0]
 
-    def _share(self, error: np.ndarray, partial: np.ndarray, u: np.ndarray, load: Load) -> float:
-        """An error over a partial sum of u, in L²."""
-        size = max(self._norm(partial, load.data), _LEAST * self._norm(u, load.data))
+    def _share(self, error: np.ndarray, partial: np.ndarray, whole: float, load: Load) -> float:
+        """An error over a partial sum, in L², given the norm of the whole solution."""
+        size = max(self._norm(partial, load.data), _LEAST * whole)
         return self._norm(error) / (size or 1.0)
 
     def _norm(self, x: np.ndarray, data: np.ndarray | None = None) -> float:

@@ -41,11 +41,8 @@ class Wavelets:
         if W.rows.count(~(np.abs(diagonal) > 0)):
             raise SingularError(f"A wavelet has no energy on a coarse level. {CURE}")
         self.W, self.diagonal = W.scaled(np.abs(diagonal) ** -0.5), diagonal / np.abs(diagonal)
-        self.A, self.bundles, self.sizes = (
-            A,
-            bundles,
-            abs(self.W.local).power(2).sum(axis=1) ** -0.5,
-        )
+        self.A, self.bundles = A, bundles
+        self.sizes = abs(self.W.local).power(2).sum(axis=1) ** -0.5
 
     def assemble(self, floor: float = 0.0) -> Matrix:
         """𝔹 = W 𝔸 Wᵀ (eq. 31), without the entries up to a floor."""
