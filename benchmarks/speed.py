@@ -325,4 +325,5 @@ def gamg() -> None:
 if __name__ == "__main__":
     nested = [bend, jittered, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard]
     others = [one_mesh, real_mesh, large_mesh, gamg, further, two_ranks, many_ranks]
-    main(__doc__, [*nested, *others, sparse_accuracy, sparse_scaling, sparse_solid])
+    # The last solves in this process, whose peak memory any later child would inherit.
+    main(__doc__, [*nested, *others, sparse_scaling, sparse_solid, sparse_accuracy])
