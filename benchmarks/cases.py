@@ -11,6 +11,7 @@ import dolfinx_oaw as oaw
 from dolfinx_oaw import maxwell
 
 from problems import geometries, models
+from problems.versions import cell_nodes
 
 GUIDE_K0 = maxwell.wavenumber(10e9)
 
@@ -18,7 +19,7 @@ GUIDE_K0 = maxwell.wavenumber(10e9)
 def jittered_l_bend(size: float) -> MeshData:
     """With its inner vertices moved, and its vertices and cells in random order."""
     plain, rng = geometries.bend("L", size, MPI.COMM_SELF), np.random.default_rng(0)
-    x, cells = plain.mesh.geometry.x[:, :2].copy(), plain.mesh.geometry.dofmaps[0]
+    x, cells = plain.mesh.geometry.x[:, :2].copy(), cell_nodes(plain.mesh)
     moves = rng.uniform(-0.2 * size, 0.2 * size, x.shape)
     moves[mesh.entities_to_geometry(plain.mesh, 1, plain.facet_tags.indices)] = 0
     numbers = rng.permutation(len(x))
@@ -79,5 +80,5 @@ def graded_u_bend(size: float, uniform: int, levels: int) -> models.Model:
         geometry = hierarchy.meshes[-1].geometry
         x, y, _ = geometry.x.T
         near = np.minimum(np.hypot(x, y - 1), np.hypot(x, y - 2)) < 2 * size / 2**j
-        hierarchy.refine(np.flatnonzero(near[geometry.dofmaps[0]].any(axis=1)))
+        hierarchy.refine(np.flatnonzero(near[cell_nodes(hierarchy.meshes[-1])].any(axis=1)))
     return models.waveguide(hierarchy)

@@ -9,12 +9,14 @@ from report import timed
 
 import dolfinx_oaw as oaw
 
+from problems.versions import cell_nodes
+
 
 def convert(hierarchy: oaw.MeshHierarchy) -> ng.Mesh:
     """The finest mesh, with the boundaries port1, port2 and wall."""
     source, tags = hierarchy.meshes[-1], hierarchy.facet_tags[-1]
     dim, x = source.topology.dim, source.geometry.x
-    cells = source.geometry.dofmaps[0].copy()
+    cells = cell_nodes(source).copy()
     sides = (x[cells[:, 1:]] - x[cells[:, :1]])[:, :, :dim]
     flipped = (np.linalg.det(sides) > 0) == (dim == 3)
     cells[flipped, :2] = cells[flipped, 1::-1]

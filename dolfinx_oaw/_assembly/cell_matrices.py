@@ -9,6 +9,7 @@ import basix
 import numpy as np
 
 from dolfinx_oaw._assembly.pattern import CellPattern
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._linalg.jit import compiled, inlined, streaming
 from dolfinx_oaw._linalg.lanes import axpy, load, store, zero
 from dolfinx_oaw._meshes.cells import is_box, vertex_weights
@@ -222,7 +223,7 @@ class EdgeCells:
 
     def __init__(self, level: Level, degree: int) -> None:
         self._level, self._element, self._degree = level, level.dofs.element, degree
-        self._nodes = level.mesh.geometry.dofmaps[0][: len(level.dofs.cells)].view(np.uint32)
+        self._nodes = compat.cell_nodes(level.mesh)[: len(level.dofs.cells)].view(np.uint32)
         self._axes = (1, 2, 4 if is_box(self._element.cell_type) else 3)[: level.dimension]
 
     def _tabulate(self, points: np.ndarray) -> np.ndarray:

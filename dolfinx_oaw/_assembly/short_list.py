@@ -18,6 +18,7 @@ from ufl.algorithms import compute_form_data
 from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.corealg.traversal import unique_pre_traversal
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.scalars import IS_COMPLEX
 from dolfinx_oaw._meshes.cells import is_box
 from dolfinx_oaw._meshes.entities import has_lagrange_cells
@@ -53,7 +54,9 @@ def _is_constant(element: Any) -> bool:
     """Whether a cell's dofs are the values all over it, with no Piola map."""
     if element.sub_elements:
         return all(map(_is_constant, element.sub_elements))
-    is_basix = not (element.is_quadrature or element.is_custom_element or element.is_real)
+    is_basix = not (
+        element.is_quadrature or element.is_custom_element or compat.is_real_element(element)
+    )
     return is_basix and element.element_family == basix.ElementFamily.P and element.degree == 0
 
 
@@ -73,7 +76,11 @@ def _degree(integral: ufl.Integral, level: Level) -> int | None:
     if given or rule != "default" or not all(map(_is_listed, nodes)):
         return None
     element = level.dofs.element
-    if degree < 0 and not is_box(element.cell_type) and level.mesh.geometry.cmaps[0].degree == 1:
+    if (
+        degree < 0
+        and not is_box(element.cell_type)
+        and compat.coordinate_map(level.mesh).degree == 1
+    ):
         return 2 * element.degree
     if degree < 0:
         alone = ufl.Form([integral.reconstruct(subdomain_id="everywhere")])

@@ -41,7 +41,7 @@ def _sample(count: int, integrals: list[compat.Integral], sorts: list[np.ndarray
 def _tolerance(level: Level, cells: np.ndarray) -> float:
     """For a row, relative to its size. A Jacobian has the round-off of the coordinates."""
     geometry, count = level.mesh.geometry, num_vertices(level.mesh.basix_cell())
-    x = geometry.x[geometry.dofmaps[0][cells, :count], : level.dimension]
+    x = geometry.x[compat.cell_nodes(level.mesh)[cells, :count], : level.dimension]
     with np.errstate(all="ignore"):
         widths = np.linalg.svd(np.nan_to_num(x - x[:, :1]), compute_uv=False)[:, -1]
         worst = np.max(np.abs(x).max(axis=(1, 2)) / widths, initial=0)

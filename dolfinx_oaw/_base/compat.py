@@ -1,14 +1,23 @@
-"""All that reaches beneath DOLFINx's public Python interface, which changes between versions."""
+"""All that differs between DOLFINx 0.10 and 0.11, or reaches beneath its public interface."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+import basix.ufl
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, graph, la
 from dolfinx.common import IndexMap
+from dolfinx.fem.petsc import assemble_jacobian
 from dolfinx.mesh import CellType, Geometry, Mesh, MeshTags, Topology
+
+_IS_0_10 = dolfinx.__version__.startswith("0.10.")
+# The metadata of a ds that is meant to cover interior facets too.
+_ONE_SIDED = "dolfinx_oaw_one_sided"
 
 
 def _compiled(thing: Any) -> Any:
@@ -19,6 +28,21 @@ def _compiled(thing: Any) -> Any:
 def cell_types(mesh: Mesh) -> list[CellType]:
     """The kinds of cell in a mesh."""
     return list(_compiled(mesh.topology).cell_types)
+
+
+def cell_nodes(mesh: Mesh) -> np.ndarray:
+    """The rows of ``geometry.x`` that each local cell has."""
+    return mesh.geometry.dofmap if _IS_0_10 else mesh.geometry.dofmaps[0]
+
+
+def coordinate_map(mesh: Mesh) -> fem.CoordinateElement:
+    """The element that gives the cells their shape."""
+    return mesh.geometry.cmap if _IS_0_10 else mesh.geometry.cmaps[0]
+
+
+def is_real_element(element: Any) -> bool:
+    """Whether a UFL element is that of the constants, with one dof for the whole mesh."""
+    return isinstance(element, basix.ufl._RealElement) if _IS_0_10 else element.is_real
 
 
 def is_domain_of(domain: ufl.Mesh, mesh: Mesh) -> bool:
@@ -56,10 +80,63 @@ def create_topology(
     return Topology(create(like.topology.cell_type, vertices, layout, links, numbers))
 
 
+def create_geometry(
+    nodes: IndexMap,
+    cells: np.ndarray,
+    element: fem.CoordinateElement,
+    x: np.ndarray,
+    numbers: np.ndarray,
+) -> Geometry:
+    """``dolfinx.mesh.create_geometry``, as 0.11 has it."""
+    taken = _compiled(element) if _IS_0_10 else element
+    return dolfinx.mesh.create_geometry(nodes, cells, taken, x, numbers)
+
+
 def assemble_mesh(comm: MPI.Comm, topology: Topology, geometry: Geometry, element: Any) -> Mesh:
     """A mesh that shares these parts, given UFL's element of its coordinates. Collective."""
     compiled = cpp.mesh.Mesh_float64(comm, _compiled(topology), _compiled(geometry))
     return Mesh(compiled, ufl.Mesh(element))
+
+
+def create_point_mesh(comm: MPI.Comm, x: np.ndarray) -> Mesh:
+    """A mesh whose cells are each rank's own points. Collective."""
+    if not _IS_0_10:
+        return dolfinx.mesh.create_point_mesh(comm, x)
+    layout, cells = IndexMap(comm, len(x)), np.arange(len(x), dtype=np.int32)[:, None]
+    numbers, links = np.arange(*layout.local_range), _compiled(graph.adjacencylist(cells))
+    topology = Topology(cpp.mesh.Topology(CellType.point, layout, layout, links, numbers))
+    element = basix.ufl.element("Lagrange", "point", 0, shape=x.shape[1:])
+    shape = fem.coordinate_element(element.basix_element)
+    return assemble_mesh(comm, topology, create_geometry(layout, cells, shape, x, numbers), element)
+
+
+def tagged_integral(integrand: Any, ds: ufl.Measure, tags: set[int], inside: set[int]) -> ufl.Form:
+    """Once over each facet with one of the tags, of which some occur inside the mesh.
+
+    In 0.10, ``ds(tag)`` covers the interior facets too, from one side, so ``dS`` would repeat them.
+    """
+    if not inside:
+        return integrand * ds(tuple(sorted(tags)))
+    if _IS_0_10:
+        return integrand * ds(tuple(sorted(tags)), metadata={_ONE_SIDED: True})
+    dS = ufl.dS(tuple(sorted(inside)), ds.ufl_domain(), subdomain_data=ds.subdomain_data())
+    return integrand * ds(tuple(sorted(tags))) + integrand("+") * dS
+
+
+def may_stray_inside(integral: ufl.Integral) -> bool:
+    """Whether it is a user's ``ds``, and this DOLFINx also takes its tags' interior facets."""
+    is_ds = integral.integral_type() == "exterior_facet"
+    return _IS_0_10 and is_ds and _ONE_SIDED not in integral.metadata()
+
+
+def jacobian_of(callback: tuple | None) -> Callable[..., None] | None:
+    """A SNES's callback as a function of (snes, x, J, P), if it is ``NonlinearProblem``'s own."""
+    if not callback:
+        return None
+    function, _, keywords = callback
+    if _IS_0_10:
+        return function if getattr(function, "func", None) is assemble_jacobian else None
+    return partial(function, **keywords) if function is assemble_jacobian else None
 
 
 def copy_vector(x: la.Vector) -> la.Vector:

@@ -1,15 +1,16 @@
 """Fail early, and helpfully, where DOLFINx, Numba's compiler or an optional package is missing."""
 
+import sys
 import warnings
 from importlib import import_module
 from types import ModuleType
 
-_TESTED = (0, 11)
+_OLDEST, _NEWEST = (0, 10), (0, 11)
 _GET_DOLFINX = (
-    "dolfinx_oaw needs DOLFINx 0.11 with PETSc. On Linux x86-64 with Python 3.12 or later, install "
-    "this package with its 'wheels' extra in a new environment: pip install '.[wheels]'. "
-    "Elsewhere, use conda (conda install -c conda-forge fenics-dolfinx=0.11 'petsc=*=complex*') or "
-    "the Docker image dolfinx/dolfinx:v0.11.0."
+    "dolfinx_oaw needs DOLFINx 0.10 or 0.11 with PETSc, and for Maxwell a complex build. Install "
+    "conda-forge's: conda install -c conda-forge 'fenics-dolfinx>=0.10,<0.12' 'petsc=*=complex*' "
+    "slepc4py. Without conda, on Linux x86-64 with Python 3.12 or later, install this package with "
+    "its 'wheels' extra in a new environment: pip install '.[wheels]'."
 )
 
 
@@ -30,15 +31,20 @@ def load_dolfinx() -> None:
     except (ImportError, RuntimeError) as error:
         raise ImportError(f"{_GET_DOLFINX} ({error})") from error
     series = tuple(int(part) for part in version.split(".")[:2])
-    if series < _TESTED:
+    if series < _OLDEST:
         raise ImportError(f"{_GET_DOLFINX} (found {version})")
-    if series > _TESTED:
+    if series > _NEWEST:
         warnings.warn(
-            f"dolfinx_oaw is tested with DOLFINx 0.11 only, and this is {version}. Run its tests "
-            "with 'make test' before you rely on it, or install 0.11.",
+            f"dolfinx_oaw is tested with DOLFINx 0.10 and 0.11 only, and this is {version}. Run "
+            "its tests with 'make test' before you rely on it, or install 0.11.",
             stacklevel=3,
         )
     _check_jit()
+
+
+def in_notebook() -> bool:
+    """Whether this is a Jupyter kernel."""
+    return "ipykernel" in sys.modules
 
 
 def import_slepc() -> ModuleType:

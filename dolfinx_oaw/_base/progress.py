@@ -1,14 +1,21 @@
-"""A line on the terminal that says what a long solve is doing."""
+"""A line on the terminal that says what a long solve is doing, and bars that count solves."""
 
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 from mpi4py import MPI
 
-from tqdm import tqdm
+from tqdm import TqdmWarning, tqdm
+
+from dolfinx_oaw._base.environment import in_notebook
+
+# In a notebook without ipywidgets, the first import warns, be it ours or one of PyVista's.
+with warnings.catch_warnings(action="ignore", category=TqdmWarning):
+    from tqdm import auto
 
 _DELAY = 3.0
 
@@ -53,3 +60,10 @@ def step(text: str, expected: float = 0.0) -> None:
     """Say what comes next. A step that is expected to take long is shown at once."""
     if (line := _line.get()) is not None:
         line.show(text, expected)
+
+
+def create_bar(title: str, unit: str, total: int | None, is_shown: bool) -> tqdm:
+    """A widget in a notebook that has ipywidgets, and otherwise text."""
+    # A notebook paints the error stream as it does a warning.
+    file = sys.stdout if in_notebook() else None
+    return auto.tqdm(desc=title, total=total, unit=unit, disable=not is_shown, file=file)

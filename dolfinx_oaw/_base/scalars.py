@@ -1,14 +1,15 @@
 """The scalar type that all of a user's data must have."""
 
+import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
 IS_COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 
 NEEDS_COMPLEX = (
-    "needs a complex PETSc build, and this one is real. In Docker, run "
-    "'source dolfinx-complex-mode'; with conda, install 'petsc=*=complex*'; with pip, use the "
-    "'wheels' extra in a new environment."
+    f"needs a complex PETSc build, and this is the real DOLFINx {dolfinx.__version__} in "
+    f"{dolfinx.__path__[0]}. In DOLFINx's Docker image, run 'source dolfinx-complex-mode'; with "
+    "conda, install 'petsc=*=complex*'; with pip, use the 'wheels' extra in a new environment."
 )
 
 

@@ -3,11 +3,12 @@
 import gc
 import warnings
 import weakref
+from collections.abc import Callable
 
 import numpy as np
-from dolfinx.fem.petsc import assemble_jacobian
 from petsc4py import PETSc
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._linalg.halo import Partition
 
 
@@ -19,10 +20,10 @@ def _solvers_with(prefix: str | None) -> list[PETSc.SNES]:
 
 
 def _assemble_for_preconditioner(
-    snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat, **context: object
+    snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat, assemble: Callable[..., None]
 ) -> None:
     """DOLFINx would assemble into J, which has no entries and only needs its new base point."""
-    assemble_jacobian(snes, x, P if J.getType() == "mffd" else J, P, **context)
+    assemble(snes, x, P if J.getType() == "mffd" else J, P)
     J.assemble()
 
 
@@ -38,8 +39,8 @@ def allow_matrix_free(ksp: PETSc.KSP) -> None:
         return
     for snes in _solvers_with(options.prefix):
         J, P, callback = snes.getJacobian()
-        if callback and callback[0] is assemble_jacobian and snes.getKSP() == ksp:
-            snes.setJacobian(_assemble_for_preconditioner, J, P or J, kargs=callback[2])
+        if (assemble := compat.jacobian_of(callback)) and snes.getKSP() == ksp:
+            snes.setJacobian(_assemble_for_preconditioner, J, P or J, args=(assemble,))
 
 
 class ActiveSet:

@@ -60,8 +60,9 @@ def check_refinable(mesh: Mesh) -> None:
     """Refuse a mesh that can be solved on, but whose children would have another shape."""
     cure = "Solve on this mesh with no hierarchy, which coarsens it"
     if not has_lagrange_cells(mesh):
+        nodes = compat.coordinate_map(mesh).dim
         raise ValueError(
-            f"A mesh of serendipity cells, with {mesh.geometry.cmaps[0].dim} nodes each, cannot be "
+            f"A mesh of serendipity cells, with {nodes} nodes each, cannot be "
             f"refined. {cure}; or mesh it with Mesh.SecondOrderIncomplete = 0 in gmsh."
         )
     vertices, corners, halo = cell_entities(mesh, 0), cell_corners(mesh), halo_of(mesh, 0)

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._base.mpi import lasting
 from dolfinx_oaw._linalg.forests import Router
@@ -47,7 +48,7 @@ class CellMaps:
     def __init__(self, mesh: Mesh) -> None:
         self.dim, self._basis = mesh.topology.dim, coordinate_basis(mesh)
         self._x = mesh.geometry.x[:, : self.dim]
-        self._nodes = mesh.geometry.dofmaps[0][: num_owned_cells(mesh)]
+        self._nodes = compat.cell_nodes(mesh)[: num_owned_cells(mesh)]
         self._cell = mesh.basix_cell()
         self.is_curved = self._basis.degree > 1 or is_box(self._cell)
         self.batches = np.array_split(np.arange(len(self._nodes)), 1 + len(self._nodes) // _BATCH)

@@ -4,6 +4,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import lasting
 from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._meshes.cells import num_nodes, num_vertices
@@ -37,7 +38,7 @@ def cell_entities(domain: Mesh, dim: int) -> np.ndarray:
 def cell_corners(domain: Mesh) -> np.ndarray:
     """The positions of each owned cell's vertices."""
     count = num_vertices(domain.basix_cell())
-    return domain.geometry.x[domain.geometry.dofmaps[0][: num_owned_cells(domain), :count]]
+    return domain.geometry.x[compat.cell_nodes(domain)[: num_owned_cells(domain), :count]]
 
 
 def ridges_of(domain: Mesh) -> np.ndarray:
@@ -63,7 +64,7 @@ def beside_other_ranks(domain: Mesh) -> np.ndarray:
 
 def has_lagrange_cells(domain: Mesh) -> bool:
     """Whether its cells have all nodes of their degree, unlike serendipity ones. Not collective."""
-    cmap = domain.geometry.cmaps[0]
+    cmap = compat.coordinate_map(domain)
     return cmap.dim == num_nodes(domain.basix_cell(), cmap.degree)
 
 
@@ -71,6 +72,6 @@ def coordinate_basis(domain: Mesh) -> basix.finite_element.FiniteElement:
     """The scalar element of a mesh's geometry."""
     if not has_lagrange_cells(domain):
         return domain.ufl_domain().ufl_coordinate_element().basix_element
-    cmap = domain.geometry.cmaps[0]
+    cmap = compat.coordinate_map(domain)
     variant = basix.LagrangeVariant(cmap.variant)
     return basix.create_element(basix.ElementFamily.P, domain.basix_cell(), cmap.degree, variant)

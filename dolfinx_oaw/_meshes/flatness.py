@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.linalg import helmert
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._linalg.jit import compiled, inlined
 from dolfinx_oaw._meshes.cells import is_box
 from dolfinx_oaw._meshes.entities import num_owned_cells
@@ -50,7 +51,7 @@ def _axis_ratios(x: np.ndarray, cells: np.ndarray, contrasts: np.ndarray) -> np.
 
 def flatness(domain: Mesh) -> np.ndarray:
     """Each owned cell's shortest principal axis over its longest: 1 if regular, 0 if degenerate."""
-    cells = domain.geometry.dofmaps[0][: num_owned_cells(domain)]
+    cells = compat.cell_nodes(domain)[: num_owned_cells(domain)]
     cell = domain.basix_cell()
     contrasts = basix.geometry(cell).T - 0.5 if is_box(cell) else helmert(domain.topology.dim + 1)
     return _axis_ratios(domain.geometry.x, cells, np.ascontiguousarray(contrasts))

@@ -63,13 +63,18 @@ class Groups:
             found = [group for group in every if group.number == key]
         if len({group.tags for group in found}) == 1:
             return found[0]
-        known = ", ".join(
-            f"{group.number} ({group.name!r})" if group.name else str(group.number)
-            for group in sorted(every, key=lambda group: group.number)
-            if group.number in self._numbers
-        )
         problem, kind = "Ambiguous" if found else "Unknown", self._kind
-        raise ValueError(f"{problem} {kind} group {key!r}. The {kind} groups are: {known}.")
+        raise ValueError(f"{problem} {kind} group {key!r}. The {kind} groups are: {self.known()}.")
+
+    def known(self, most: int | None = None) -> str:
+        """The numbers and names of all that the user can ask for, or of the first so many."""
+        every = [
+            f"{group.number} ({group.name!r})" if group.name else str(group.number)
+            for group in sorted(self._groups + self._others, key=lambda group: group.number)
+            if group.number in self._numbers
+        ]
+        rest = len(every) - len(shown := every[:most])
+        return (", ".join(shown) or "none") + f" and {rest} more" * (rest > 0)
 
     def describe(self, tags: Iterable[int]) -> str:
         """The smallest group that has each tag, for a message."""

@@ -13,9 +13,11 @@ import numpy.typing as npt
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.arguments import check_integer
 from dolfinx_oaw._base.mpi import lasting, on_any_rank, shared_errors
 from dolfinx_oaw._base.snapshot import Snapshot
+from dolfinx_oaw._base.tables import counted, table
 from dolfinx_oaw._meshes import checks, refinement
 from dolfinx_oaw._meshes.cells import is_box
 from dolfinx_oaw._meshes.defects import warn_of_defects
@@ -125,10 +127,21 @@ class MeshHierarchy:
         """The number of levels."""
         return len(self.meshes)
 
-    def __str__(self) -> str:
-        """A table of the levels. Not collective."""
-        counts = (m.topology.index_map(m.topology.dim).size_global for m in self.meshes)
-        return "\n".join(["level        cells", *(f"{j:5} {n:12,}" for j, n in enumerate(counts))])
+    def __repr__(self) -> str:
+        """A table of the levels, and the groups. Not collective."""
+        mesh, dim = self.meshes[0], self.meshes[0].topology.dim
+        rows = [
+            (j, *(each.topology.index_map(d).size_global for d in (dim, 0)))
+            for j, each in enumerate(self.meshes)
+        ]
+        return "\n".join(
+            [
+                f"{counted(len(self), 'mesh', 'meshes')} of {mesh.basix_cell().name} cells in "
+                f"{mesh.geometry.dim}D, of order {compat.coordinate_map(mesh).degree}",
+                table(("level", "cells", "vertices"), rows, ">>>"),
+                *(f"{kind} groups: {groups.known(12)}" for kind, groups in self._groups.items()),
+            ]
+        )
 
     def refine(self, cells: npt.ArrayLike | None = None) -> None:
         """Append a level.

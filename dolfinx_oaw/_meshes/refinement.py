@@ -26,14 +26,14 @@ def _with_geometry(
     numbers = halo.global_indices()
     x = halo.extend(halo.collect(dofmap.list[: len(cell_points)], cell_points[..., :gdim]))
     cmap = fem.coordinate_element(basis)
-    geometry = mesh.create_geometry(dofmap.index_map, dofmap.list, cmap, x, numbers)
+    geometry = compat.create_geometry(dofmap.index_map, dofmap.list, cmap, x, numbers)
     coordinates = basix.ufl.blocked_element(element, (gdim,))
     return compat.assemble_mesh(domain.comm, domain.topology, geometry, coordinates)
 
 
 def straighten(domain: Mesh) -> Mesh:
     """A mesh with the same vertices and straight sides: DOLFINx can only refine those."""
-    if domain.geometry.cmaps[0].degree == 1:
+    if compat.coordinate_map(domain).degree == 1:
         return domain
     linear = basix.create_element(basix.ElementFamily.P, domain.basix_cell(), 1)
     return _with_geometry(domain, linear, cell_corners(domain))
@@ -47,7 +47,7 @@ def curve(fine: Mesh, coarse: Mesh, descent: Descent) -> Mesh:
     points = descent.to_parent(basis.points)
     weights = basis.tabulate(0, points.reshape(-1, points.shape[2]))
     weights = weights.reshape(len(points), basis.dim, basis.dim)
-    nodes = coarse.geometry.dofmaps[0]
+    nodes = compat.cell_nodes(coarse)
     cell_points = np.zeros((len(descent.parents), basis.dim, coarse.geometry.dim))
     _combine(coarse.geometry.x, nodes, descent.parents, weights, descent.child_types, cell_points)
     return _with_geometry(fine, basis, cell_points)
@@ -85,7 +85,7 @@ def split(coarse: Mesh, cells: np.ndarray | None) -> tuple[Mesh, Descent]:
     # The parents are listed in the order that the cells had before DOLFINx renumbered them.
     first, last = fine.topology.index_map(dim).local_range
     parents = parents[fine.topology.original_cell_index[: last - first] - first]
-    fine_cells, coarse_cells = ((m.geometry.x, m.geometry.dofmaps[0]) for m in (fine, coarse))
+    fine_cells, coarse_cells = ((m.geometry.x, compat.cell_nodes(m)) for m in (fine, coarse))
     return fine, find_descent(fine_cells, coarse_cells, parents)
 
 

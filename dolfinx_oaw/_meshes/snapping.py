@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import lasting, on_any_rank, shared_errors
 from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._meshes.cells import num_vertices
@@ -30,7 +31,7 @@ class _Nodes:
     def __init__(self, mesh: Mesh, descent: Descent) -> None:
         self.mesh, self.comm = mesh, lasting(mesh.comm)
         self.halo = Halo.of(self.comm, mesh.geometry.index_map())
-        cells = mesh.geometry.dofmaps[0][: num_owned_cells(mesh)]
+        cells = compat.cell_nodes(mesh)[: num_owned_cells(mesh)]
         is_old = descent.barycentric.max(axis=2)[descent.child_types] == 1
         self.is_new = self.halo.summed(cells[:, : is_old.shape[1]][is_old]) == 0
 

@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx import mesh
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 from scipy.sparse import csr_array
@@ -103,7 +102,7 @@ def refine_uniformly(coarse: Mesh, ghosted: bool) -> tuple[Mesh, Descent]:
     maps = [topology.index_map(dim) for dim in range(len(entities))]
     firsts = np.cumsum([0, *(each.size_local + each.num_ghosts for each in maps)], dtype=np.int32)
     nodes = np.hstack([first + each for first, each in zip(firsts, entities, strict=False)])
-    corners = coarse.geometry.x[coarse.geometry.dofmaps[0]]
+    corners = coarse.geometry.x[compat.cell_nodes(coarse)]
     ways = cell_halo.extend(choose_ways(cell, corners[:owned]))
 
     order, partition = _banded_order(entities[0][:owned]), Partition(comm, count * owned)
@@ -127,11 +126,11 @@ def refine_uniformly(coarse: Mesh, ghosted: bool) -> tuple[Mesh, Descent]:
     # The middle of a face depends on the order of its sum, so its owner has the last word.
     halo = Halo.of(comm, vertex_map)
     x = halo.extend(x[chosen[: vertex_map.size_local], : coarse.geometry.dim])
-    cells, cmap = numbers[cells], coarse.geometry.cmaps[0]
+    cells, cmap = numbers[cells], compat.coordinate_map(coarse)
     fine = compat.assemble_mesh(
         comm,
         compat.create_topology(coarse, vertex_map, _index_map(partition, ghosts), cells),
-        mesh.create_geometry(vertex_map, cells, cmap, x, halo.global_indices()),
+        compat.create_geometry(vertex_map, cells, cmap, x, halo.global_indices()),
         coarse.ufl_domain().ufl_coordinate_element(),
     )
     return fine, Descent(parents, child_types, node_weights(cell)[table], cell)

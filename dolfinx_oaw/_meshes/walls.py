@@ -6,6 +6,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._meshes.entities import cell_entities, halo_of
 from dolfinx_oaw._meshes.points import locate
@@ -36,7 +37,7 @@ def wall_shares(mesh: Mesh, tags: list[MeshTags]) -> np.ndarray:
 def warn_of_facets(mesh: Mesh, tags: list[MeshTags]) -> None:
     """Say so if an outer or tagged wall turns a little at three ridges in a row. Collective."""
     dim, entities = mesh.topology.dim, basix.topology(mesh.basix_cell())
-    if mesh.geometry.cmaps[0].degree > 1 or mesh.geometry.dim != dim:
+    if compat.coordinate_map(mesh).degree > 1 or mesh.geometry.dim != dim:
         return
     shares = wall_shares(mesh, tags)
     # A *wing* is a wall's facet as one of its ridges sees it; its tip is a vertex off that ridge.
@@ -51,7 +52,7 @@ def warn_of_facets(mesh: Mesh, tags: list[MeshTags]) -> None:
     weights, corners = shares[cells, table[which, 0]], (cells[:, None], table[which, 2:])
     ridges = cell_entities(mesh, dim - 2)[cells, table[which, 1]]
     vertices = cell_entities(mesh, 0)[corners]
-    x = mesh.geometry.x[mesh.geometry.dofmaps[0][corners]]
+    x = mesh.geometry.x[compat.cell_nodes(mesh)[corners]]
     across, along = x[:, -1] - x[:, 0], x[:, -2] - x[:, 0]
     if dim == 3:
         across -= along * ((across * along).sum(axis=1) / (along**2).sum(axis=1))[:, None]

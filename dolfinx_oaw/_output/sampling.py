@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem, plot
 from dolfinx.mesh import CellType, Mesh
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._problems.solution import MultiscaleSolution
 
 Fields: TypeAlias = MultiscaleSolution | fem.Function | Mapping[str, fem.Function]
@@ -69,7 +70,7 @@ class Samples:
 
     def __init__(self, mesh: Mesh, functions: Iterable[fem.Function] = ()) -> None:
         degrees = [f.function_space.ufl_element().embedded_superdegree for f in functions]
-        self._degree = max([mesh.geometry.cmaps[0].degree, *degrees])
+        self._degree = max([compat.coordinate_map(mesh).degree, *degrees])
         self._space = Q = fem.functionspace(mesh, _element(mesh, self._degree, ()))
         topology, self.types, points = plot.vtk_mesh(Q)
         if self._degree == 1 and mesh.topology.cell_type in _VTK_LINEAR:

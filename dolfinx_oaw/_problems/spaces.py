@@ -7,11 +7,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_oaw._base.arguments import check_level
+from dolfinx_oaw._base.tables import counted, table
 from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy
 from dolfinx_oaw._spaces.checks import check_levels_source
 from dolfinx_oaw._spaces.conditions import listed
+from dolfinx_oaw._spaces.elements import NAMES
 from dolfinx_oaw._spaces.levels import Levels, create_levels
 from dolfinx_oaw._wavelets.givens import create_givens_kernel
 
@@ -52,6 +54,17 @@ class SpaceHierarchy:
     def __iter__(self) -> Iterator[fem.FunctionSpace]:
         """The spaces from coarse to fine."""
         return iter(self._spaces)
+
+    def __repr__(self) -> str:
+        """A table of the levels. Not collective."""
+        levels = self._levels
+        families = dict.fromkeys(NAMES[part.element.family] for part in levels.on_mesh(-1).parts)
+        rows = [
+            (j, level.partition.total, levels.partitions[j].total, level.name)
+            for j, level in enumerate(levels)
+        ]
+        title = f"{counted(len(self), 'space')} of {' and '.join(families)} elements"
+        return f"{title}\n{table(('level', 'dofs', 'free dofs', 'kind'), rows, '>>><')}"
 
     def free_dofs(self, j: int) -> np.ndarray:
         """This rank's unconstrained dofs of level j, as indices into ``Function.x.array``.

@@ -22,7 +22,7 @@ def check_space(V: fem.FunctionSpace) -> None:
 
 def _check_part(V: fem.FunctionSpace) -> None:
     described = V.ufl_element()
-    if described.is_quadrature or described.is_real or described.is_custom_element:
+    if described.is_quadrature or compat.is_real_element(described) or described.is_custom_element:
         raise ValueError(f"The element {described} is not supported. {_CURE}")
     element = V.element.basix_element
     if element.discontinuous:

@@ -15,6 +15,7 @@ _N2E, _BDM = basix.ElementFamily.N2E, basix.ElementFamily.BDM
 # The families that conform to H(curl), and to H(div).
 CURL, DIV = (_N1E, _N2E), (_RT, _BDM)
 SECOND_KIND = (_N2E, _BDM)
+NAMES = {_P: "Lagrange", _N1E: "N1curl", _N2E: "N2curl", _RT: "Raviart-Thomas", _BDM: "BDM"}
 
 
 def parts_of(V: FunctionSpace) -> list[FunctionSpace]:

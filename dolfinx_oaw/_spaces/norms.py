@@ -12,6 +12,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._linalg.jit import compiled, inlined, times
 from dolfinx_oaw._meshes.cells import is_box
 from dolfinx_oaw._meshes.entities import coordinate_basis
@@ -150,7 +151,7 @@ def _of_part(mesh: Mesh, dofs: Dofs, values: np.ndarray, counts: np.ndarray) -> 
         dofs.orientations,
         _padded(basis),
         mesh.geometry.x,
-        mesh.geometry.dofmaps[0],
+        compat.cell_nodes(mesh),
         _padded(slopes.transpose(1, 2, 0)),
         mesh.topology.dim == 2,
         _MAPS.get(element.family, _IDENTITY),

@@ -15,6 +15,7 @@ from dolfinx_oaw._assembly.checks import check_finite, check_form
 from dolfinx_oaw._assembly.forms import assemble_source
 from dolfinx_oaw._assembly.load import Load
 from dolfinx_oaw._base.messages import warn
+from dolfinx_oaw._base.tables import table
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import as_action, as_vector, create_shell
@@ -98,6 +99,21 @@ class ReducedModel:
         self.matrix: PETSc.Mat = A.to_petsc()
         self._fine_lift, self._lift = _response_to_data(scheme, load)
         self._last: tuple[ufl.Form, fem.Form] | None = None
+        self._sizes = [(M.rows.total, M.num_entries) for M in (scheme.A, A)]
+
+    def __repr__(self) -> str:
+        """A table of its size beside the fine problem's. Not collective."""
+        rows = [
+            (name, dofs, entries, f"{entries / max(dofs, 1):.1f}")
+            for name, (dofs, entries) in zip(("fine", "reduced"), self._sizes, strict=True)
+        ]
+        sizes = table(("matrix", "free dofs", "entries", "entries a row"), rows, "<>>>")
+        if self.dropping is None:
+            return f"Reduced model in the exact adapted basis\n{sizes}"
+        return (
+            f"Reduced model in a sparse basis\n{sizes}\n"
+            f"The dropping costs a response about {self.dropping:.2%}."
+        )
 
     @cached_property
     def basis(self) -> PETSc.Mat:

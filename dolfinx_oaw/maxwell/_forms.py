@@ -11,6 +11,7 @@ from dolfinx.mesh import exterior_facet_indices
 from petsc4py import PETSc
 from scipy.constants import mu_0, speed_of_light
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.scalars import IS_COMPLEX, NEEDS_COMPLEX
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, core, describe_tags, find_group
 from dolfinx_oaw._spaces.checks import check_finest_space
@@ -178,15 +179,9 @@ def facet_integral(
     hierarchy: MeshHierarchy, tags: Iterable[int], integrand: ufl.core.expr.Expr
 ) -> ufl.Form:
     """Over some facets of the boundary or inside, for what both sides see alike. Collective."""
-    wanted, inside = set(tags), interior_tags(hierarchy)
-    ds, dS = (
-        ufl.Measure(kind, hierarchy.meshes[-1], subdomain_data=hierarchy.facet_tags[-1])
-        for kind in ("ds", "dS")
-    )
-    form = integrand * ds(tuple(sorted(wanted)))
-    if wanted & inside:
-        form += integrand("+") * dS(tuple(sorted(wanted & inside)))
-    return form
+    ds = ufl.Measure("ds", hierarchy.meshes[-1], subdomain_data=hierarchy.facet_tags[-1])
+    wanted = set(tags)
+    return compat.tagged_integral(integrand, ds, wanted, wanted & interior_tags(hierarchy))
 
 
 def check_complex(what: str) -> None:

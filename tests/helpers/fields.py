@@ -11,6 +11,7 @@ import dolfinx_oaw as oaw
 from helpers.cases import wave
 from helpers.meshes import shuffled_boxes, shuffled_mesh
 from helpers.settings import COMM
+from problems.versions import cell_nodes
 
 # Two axes of a plane in space.
 TILTED = np.array([[2, 1, 2], [-2, 2, 1]]) / 3
@@ -19,7 +20,7 @@ TILTED = np.array([[2, 1, 2], [-2, 2, 1]]) / 3
 def surface(place, n=2, is_oriented=False):
     """The unit square, mapped into space. On it, DOLFINx's H(div) needs cells that turn one way."""
     square = mesh.create_unit_square(MPI.COMM_SELF, n, n)
-    cells, x = square.geometry.dofmaps[0].astype(np.int64), place(square.geometry.x[:, :2])
+    cells, x = cell_nodes(square).astype(np.int64), place(square.geometry.x[:, :2])
     is_turned = np.linalg.det(np.diff(square.geometry.x[cells, :2], axis=1)) < 0
     cells[is_turned & is_oriented] = cells[is_turned & is_oriented, ::-1]
     if COMM.rank:

@@ -17,6 +17,7 @@ import dolfinx_oaw as oaw
 
 from helpers.settings import COMM
 from problems import geometries
+from problems.versions import cell_nodes
 
 SIZES = {2: 12, 3: 5}
 
@@ -63,8 +64,13 @@ def shuffled_boxes(dim, n, seed=0, ghosted=True, comm=COMM, jitter=0.2, order=1)
 
 def bent_simplices(dim, beyond=-1):
     straight = shuffled_mesh(dim, 2)
-    quadratic = fem.coordinate_element(straight.topology.cell_type, 2)
-    bent = fem.interpolate_geometry(straight, quadratic)
+    element = basix.ufl.element("Lagrange", straight.basix_cell(), 2, shape=(dim,))
+    V = fem.functionspace(straight, element)
+    nodes, owned = V.dofmap.index_map, V.dofmap.list[: straight.topology.index_map(dim).size_local]
+    cells = nodes.local_to_global(owned.ravel()).reshape(owned.shape)
+    x = V.tabulate_dof_coordinates()[: nodes.size_local, :dim].copy()
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    bent = mesh.create_mesh(straight.comm, cells, element, x, partitioner)
     x = bent.geometry.x
     x[:, :dim] += (0.05 * np.sin(4 * x[:, [1, 2, 0]]) * (x[:, :1] > beyond))[:, :dim]
     return bent
@@ -96,7 +102,7 @@ def serendipity_cube(n):
 def refine_near(hierarchy, points, radius):
     """Split the cells with a vertex near one of the points."""
     domain, points = hierarchy.meshes[-1], np.atleast_2d(points)
-    corners = domain.geometry.x[domain.geometry.dofmaps[0]][:, :, None, : points.shape[1]]
+    corners = domain.geometry.x[cell_nodes(domain)][:, :, None, : points.shape[1]]
     distances = np.linalg.norm(corners - points, axis=3)
     hierarchy.refine(np.flatnonzero(distances.min(axis=(1, 2)) <= radius))
 

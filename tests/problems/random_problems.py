@@ -11,6 +11,7 @@ import dolfinx_oaw as oaw
 from helpers.cases import boundary_dofs
 from helpers.meshes import bent_simplices, shuffled_boxes, shuffled_mesh
 from helpers.settings import COMM, COMPLEX
+from problems.versions import IS_0_10
 
 MESHES = {
     "triangles": lambda seed: shuffled_mesh(2, 3, seed),
@@ -100,7 +101,9 @@ class RandomProblem:
 
     def _medium(self):
         p, q = self._factor(), self._factor()
-        larger = ufl.conditional(ufl.real(q) > 1.5, p, 4.0)
+        # FFCx 0.10 takes the real part of a complex number for complex, and cannot compare it.
+        compared = self._x[0] + 1 if IS_0_10 and COMPLEX else q
+        larger = ufl.conditional(ufl.real(compared) > 1.5, p, 4.0)
         return self._pick(p, p, p + q, p / q, ufl.sqrt(p) * abs(q), ufl.conj(p), larger)
 
     def _measure(self, where):

@@ -5,8 +5,9 @@ from functools import cached_property
 from weakref import WeakValueDictionary
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._spaces.coarsening.graph import FIXED, Graph, Traits
@@ -73,4 +74,4 @@ class GraphLevel:
         graph, x = self.graph, self.graph.x
         x = x[: graph.vertices.size] if self.walls is None else x[graph.ends].mean(axis=1)
         shape = None if self.block_size == 1 else (self.block_size,)
-        return fem.functionspace(mesh.create_point_mesh(graph.edges.comm, x), ("DG", 0, shape))
+        return fem.functionspace(compat.create_point_mesh(graph.edges.comm, x), ("DG", 0, shape))

@@ -8,6 +8,7 @@ import basix
 import numpy as np
 import ufl
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._meshes.entities import coordinate_basis, num_owned_cells
 from dolfinx_oaw._meshes.hierarchy import (
@@ -87,7 +88,7 @@ def shape_error(hierarchy: MeshHierarchy) -> float:
     if basis.degree == 1:
         return 0.0
     edges = np.array(basix.topology(cell)[1])
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: num_owned_cells(mesh)]]
+    nodes = mesh.geometry.x[compat.cell_nodes(mesh)[: num_owned_cells(mesh)]]
     middles = basis.tabulate(0, basix.geometry(cell)[edges].mean(axis=1))[0, :, :, 0] @ nodes
     chords = np.linalg.norm(nodes[:, edges[:, 1]] - nodes[:, edges[:, 0]], axis=2)
     heights = np.linalg.norm(middles - nodes[:, edges].mean(axis=2), axis=2)

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from dolfinx_oaw._base.arguments import check_integer, check_tolerance
 from dolfinx_oaw._base.environment import import_extra
+from dolfinx_oaw._base.progress import create_bar
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, check_hierarchy, check_walls, copy_of
 from dolfinx_oaw._problems.solution import MultiscaleSolution
 from dolfinx_oaw.maxwell import _forms
 from dolfinx_oaw.maxwell._device import convergence
 from dolfinx_oaw.maxwell._device.impedances import Sheets
 from dolfinx_oaw.maxwell._device.model import AnyPort, Model, Setup
+from dolfinx_oaw.maxwell._device.tables import device_table, estimate_table
 from dolfinx_oaw.maxwell._device.volume import Band, Materials
 from dolfinx_oaw.maxwell._ports.lumped import LumpedPort
 from dolfinx_oaw.maxwell._ports.wave import Mode, WavePort
@@ -39,6 +41,10 @@ class Estimate:
     network: Any
     errors: np.ndarray
     levels: list[Any]
+
+    def __repr__(self) -> str:
+        """A table of the largest errors."""
+        return estimate_table(self.network, self.errors, len(self.levels))
 
 
 class Device:
@@ -96,6 +102,10 @@ class Device:
             raise ValueError("A device needs at least one port.")
         self._last = Model(copy_of(hierarchy), setup, check_integer("degree", degree, 1))
         self._last.warn_of_oversights()
+
+    def __repr__(self) -> str:
+        """A table of its ports, materials and walls. Not collective."""
+        return device_table(self._last)
 
     @property
     def _model(self) -> Model:
@@ -155,9 +165,7 @@ class Device:
         return self._model.fields(self._at(frequency))[0]
 
     def _bar(self, title: str, unit: str, progress: bool, total: int | None = None) -> tqdm:
-        return tqdm(
-            desc=title, total=total, unit=unit, disable=not progress or self._last.comm.rank > 0
-        )
+        return create_bar(title, unit, total, progress and self._last.comm.rank == 0)
 
     def _network(self, model: Model, band: Band, tolerance: float, progress: bool) -> Any:
         skrf, ports, count = import_extra("skrf", "rf"), model.setup.ports, len(band.k0)

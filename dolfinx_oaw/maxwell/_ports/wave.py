@@ -12,6 +12,7 @@ from dolfinx.mesh import create_submesh
 
 from dolfinx_oaw._base.arguments import check_integer
 from dolfinx_oaw._base.messages import warn
+from dolfinx_oaw._base.tables import number, table
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy
 from dolfinx_oaw.maxwell import _forms, _materials
 from dolfinx_oaw.maxwell._boundaries import Boundaries
@@ -37,6 +38,20 @@ class Mode:
     beta: complex
     eps_eff: complex
     field: fem.Function
+
+    def __repr__(self) -> str:
+        """A table of how it propagates."""
+        beta, propagates = self.beta, self.eps_eff.real > 0
+        decay = -20 / np.log(10) * beta.imag if abs(beta.imag) > 1e-9 * abs(beta) else 0.0
+        rows = [
+            ("beta", number(beta), "rad/m"),
+            ("eps_eff", number(self.eps_eff), ""),
+            ("attenuation", f"{decay:.4g}", "dB/m"),
+        ]
+        if propagates:
+            rows.append(("wavelength", number(2 * np.pi / beta.real), "m"))
+        title = "Mode that propagates" if propagates else "Mode below its cut-off"
+        return f"{title}\n{table(('quantity', 'value', 'unit'), rows, '<><')}"
 
 
 @dataclass(frozen=True)
@@ -134,9 +149,9 @@ class Guide:
         frequency = k0 / _forms.wavenumber(1)
         warn(f"{self.outline.name} carries a second mode at {frequency:g} Hz. {SECOND_MODE}")
 
-    def mode(self, k0: float, eps: np.ndarray, mu: np.ndarray, number: int) -> Mode:
+    def mode(self, k0: float, eps: np.ndarray, mu: np.ndarray, mode: int) -> Mode:
         """One mode for the user to read."""
-        waves, mesh, surface = self.waves(k0, eps, mu, [number]), self.surface.mesh, self.surface
+        waves, mesh, surface = self.waves(k0, eps, mu, [mode]), self.surface.mesh, self.surface
         beta, dim = -1j * np.sqrt(-waves.squares[0] + 0j), mesh.topology.dim
         if waves.squares[0].real > 0:
             beta = np.sqrt(waves.squares[0])

@@ -7,6 +7,7 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._meshes.cells import vertex_weights
 from dolfinx_oaw._meshes.entities import coordinate_basis, num_owned_cells
@@ -19,7 +20,7 @@ _ON_BOUNDARY = 1e-9
 
 def _locate(mesh: Mesh, points: np.ndarray) -> list[list[tuple[int, np.ndarray]]]:
     """For each point, the owned cells that hold it, with its reference coordinates in them."""
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: num_owned_cells(mesh)], : mesh.geometry.dim]
+    nodes = mesh.geometry.x[compat.cell_nodes(mesh)[: num_owned_cells(mesh)], : mesh.geometry.dim]
     low, high = nodes.min(axis=1), nodes.max(axis=1)
     # A curved cell can bulge out of the box of its nodes.
     margin = 0.25 * (high - low).max(axis=1, keepdims=True)
@@ -48,7 +49,7 @@ def _dual_basis(Q: fem.FunctionSpace, cell: int, X: np.ndarray) -> np.ndarray:
     shape = coordinate_basis(mesh)
     points, weights = basix.make_quadrature(element.cell_type, 2 * (element.degree + shape.degree))
     points = np.vstack([points, X])
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], : mesh.geometry.dim]
+    nodes = mesh.geometry.x[compat.cell_nodes(mesh)[cell], : mesh.geometry.dim]
     J = np.einsum("kpn,ni->pik", shape.tabulate(1, points)[1:, :, :, 0], nodes)
     basis = element.tabulate(0, points)[0] @ np.linalg.inv(J)
     weights = weights * np.abs(np.linalg.det(J[:-1]))

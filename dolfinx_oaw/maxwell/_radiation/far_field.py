@@ -12,6 +12,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
+from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._meshes.entities import num_owned_cells, ridges_of
@@ -58,6 +59,10 @@ class FarField:
         self._comm, self._dim, self._k, self._points = comm, dim, k, points
         self._currents, self._grounds = currents, grounds
         self.power, self.efficiency = power, 1.0 if accepted is None else power / accepted
+
+    def __repr__(self) -> str:
+        unit = "W" if self._dim == 3 else "W/m"
+        return f"FarField of {self.power:.4g} {unit}, at an efficiency of {self.efficiency:.1%}"
 
     def _amplitudes(self, r: np.ndarray) -> np.ndarray:
         """E at unit vectors, with the images' field behind a ground plane too."""
@@ -124,7 +129,7 @@ def _mirrors(
     is_rim = count_at_ridges(mesh, surface.facets) == 1
     beside = Surface(mesh, walls[is_rim[ridges_of(mesh)[walls]].any(axis=1)], inner)
     (x, n, w), (E, curl) = beside.quadrature, _fields(beside, u)
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(inner)][inner]].reshape(-1, 3)
+    nodes = mesh.geometry.x[compat.cell_nodes(mesh)[: len(inner)][inner]].reshape(-1, 3)
     points, normals, weights = surface.quadrature
     slack = 1e-4 * comm.allreduce(weights.sum()) ** (1 / (mesh.topology.dim - 1))
     _, distinct = np.unique(n.round(3) + 0, axis=0, return_index=True)

@@ -13,6 +13,7 @@ from dolfinx_oaw._meshes.flatness import flatness
 
 from helpers.cases import wave
 from helpers.meshes import serendipity_cube, shuffled_mesh
+from problems.versions import cell_nodes
 
 pytestmark = pytest.mark.parallel
 
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.parallel
 def test_flatness_is_the_ratio_of_singular_values(dim, squeeze):
     domain = shuffled_mesh(dim, 3, ghosted=False)
     domain.geometry.x[:, 0] *= squeeze
-    corners = domain.geometry.x[domain.geometry.dofmaps[0]]
+    corners = domain.geometry.x[cell_nodes(domain)]
     axes = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
     assert np.allclose(flatness(domain), axes[:, dim - 1] / axes[:, 0], rtol=2e-3, atol=0)
 
@@ -30,7 +31,7 @@ def test_flatness_is_the_ratio_of_singular_values(dim, squeeze):
 def periodic_strip(n):
     """A square whose lower and upper vertices are the same ones, each in two places."""
     square = mesh.create_unit_square(MPI.COMM_SELF, n, n, mesh.CellType.quadrilateral)
-    i, j, _ = np.rint(n * square.geometry.x[square.geometry.dofmaps[0]]).astype(np.int32).T
+    i, j, _ = np.rint(n * square.geometry.x[cell_nodes(square)]).astype(np.int32).T
     maps = (IndexMap(MPI.COMM_SELF, count) for count in (n * (n + 1), n * n))
     topology = compat.create_topology(square, *maps, (n * i + j % n).T.copy())
     element = square.ufl_domain().ufl_coordinate_element()

@@ -12,6 +12,7 @@ from dolfinx_oaw._meshes.hierarchy import core
 
 from helpers.checks import create_spaces
 from helpers.meshes import shuffled_boxes
+from problems.versions import cell_nodes
 
 pytestmark = pytest.mark.parallel
 FAMILIES = ["N1curl", "RT", "P"]
@@ -48,7 +49,7 @@ def evaluate(u, X, cells):
     """The position and the field at a reference point of some cells."""
     V = u.function_space
     domain, element, found = V.mesh, V.element.basix_element, []
-    nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells], : X.shape[1]]
+    nodes = domain.geometry.x[cell_nodes(domain)[cells], : X.shape[1]]
     shape = coordinate_basis(domain).tabulate(1, X)[:, 0, :, 0]
     for cell, own in zip(cells, nodes, strict=True):
         dofs, J = u.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[cell]].real, (shape[1:] @ own).T

@@ -20,6 +20,7 @@ from dolfinx_oaw import io
 from helpers.mesh_files import save
 from helpers.settings import COMM
 from problems import geometries
+from problems.versions import coordinate_degree
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -205,7 +206,7 @@ def test_xdmf_with_its_tags(folder, dim, order):
     hierarchy = io.read_hierarchy(whole, 2)
     assert measures(hierarchy, [1, 2, 3]) == pytest.approx(expected)
     assert hierarchy.cell_group(1) == 1
-    assert hierarchy.meshes[0].geometry.cmaps[0].degree == order
+    assert coordinate_degree(hierarchy.meshes[0]) == order
     bare = write_xdmf(folder / "bare.xdmf", data.mesh)
     hierarchy = io.read_hierarchy(bare, 1, tags=whole, unit=2)
     assert measures(hierarchy, [1])[1] == pytest.approx(expected[1] * 2 ** (dim - 1))

@@ -14,6 +14,7 @@ from helpers.cases import boundary_dofs
 from helpers.meshes import round_mesh, shuffled_mesh
 from helpers.settings import COMM
 from problems import models
+from problems.versions import cell_nodes
 
 pytestmark = [pytest.mark.parallel, pytest.mark.complex_only]
 
@@ -82,7 +83,7 @@ def vertex_between_ranks(domain):
     """The inner vertex nearest the centre; in parallel, of those that two ranks share."""
     index_map = domain.geometry.index_map()
     x = domain.geometry.x[index_map.size_local if COMM.size > 1 else 0 :, :2]
-    cells = domain.geometry.dofmaps[0][: domain.topology.index_map(2).size_local]
+    cells = cell_nodes(domain)[: domain.topology.index_map(2).size_local]
     x = x[np.isin(np.arange(len(x)) + len(domain.geometry.x) - len(x), cells)]
     x = np.vstack(COMM.allgather(x))
     return x[np.argmin(np.linalg.norm(x - 0.5, axis=1))]

@@ -17,6 +17,7 @@ from helpers.cases import wave
 from helpers.meshes import mixed_hierarchy, refine_near, round_mesh, shuffled_boxes, shuffled_mesh
 from helpers.settings import COMM, SCHEMES
 from problems import geometries
+from problems.versions import cell_nodes
 
 pytestmark = pytest.mark.parallel
 
@@ -52,7 +53,7 @@ def test_tags_reach_every_level_and_its_ghosts(dim, ghosted):
 def cells_by_position(domain):
     """The owned cells of all ranks, as sets of points."""
     count = domain.topology.index_map(domain.topology.dim).size_local
-    corners = domain.geometry.x[domain.geometry.dofmaps[0][:count]].round(9)
+    corners = domain.geometry.x[cell_nodes(domain)[:count]].round(9)
     return sorted(sorted(cell) for part in COMM.allgather(corners.tolist()) for cell in part)
 
 
@@ -100,7 +101,7 @@ def test_ranks_agree_on_the_facets_of_a_refined_mesh(create, dim):
 @pytest.mark.parametrize(("dim", "n", "levels"), [(2, 6, 5), (3, 4, 3)])
 def test_neighbours_lie_close_in_memory_whatever_the_coarse_order(dim, n, levels):
     coarse = shuffled_mesh(dim, n, comm=MPI.COMM_SELF)
-    nodes = oaw.MeshHierarchy(coarse, levels).meshes[-1].geometry.dofmaps[0]
+    nodes = cell_nodes(oaw.MeshHierarchy(coarse, levels).meshes[-1])
     across = (n * 2 ** (levels - 1)) ** (dim - 1)
     assert np.ptp(nodes, axis=1).max() < 8 * across
 
@@ -108,7 +109,7 @@ def test_neighbours_lie_close_in_memory_whatever_the_coarse_order(dim, n, levels
 def test_tetrahedra_keep_their_shape():
     hierarchy, worst = oaw.MeshHierarchy(shuffled_mesh(3, 2), 4), []
     for domain in hierarchy.meshes:
-        corners = domain.geometry.x[domain.geometry.dofmaps[0]]
+        corners = domain.geometry.x[cell_nodes(domain)]
         ratios = np.linalg.cond(corners - corners.mean(axis=1, keepdims=True))
         worst.append(COMM.allreduce(ratios.max(initial=0), op=MPI.MAX))
     assert max(worst) < 1.2 * worst[0]

@@ -1,6 +1,7 @@
 """Bad problems raise on every rank, and name the cause."""
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -160,7 +161,7 @@ def test_complex_data_on_a_real_build(hierarchy):
     bc = fem.dirichletbc(fem.Function(case.V, dtype=complex), np.empty(0, np.int32))
     with pytest.raises(TypeError, match="needs a complex PETSc build"):
         oaw.MultiscaleProblem(case.a, case.L, hierarchy, [bc])
-    with pytest.raises(TypeError, match="needs a complex PETSc build"):
+    with pytest.raises(TypeError, match=f"complex PETSc.*real DOLFINx {dolfinx.__version__} in /"):
         maxwell.material(hierarchy, {}, default=maxwell.lossy(2, 0.1))
 
 

@@ -30,6 +30,7 @@ from helpers.cases import boundary_dofs, cellwise, wave
 from helpers.meshes import SIZES, random_mesh, shuffled_mesh
 from helpers.settings import COMM, SCHEMES
 from problems import dense
+from problems.versions import cell_nodes
 
 pytestmark = pytest.mark.parallel
 EDGES, NODES = ("N1curl", 1), ("P", 1)
@@ -131,7 +132,7 @@ def test_components_do_not_depend_on_the_partition(dim, element, scheme, seed):
 def slit_square(n):
     """Cut from (0, ½) to (¾, ½)."""
     grid = mesh.create_unit_square(MPI.COMM_SELF, n, n)
-    x, cells = grid.geometry.x[:, :2], grid.geometry.dofmaps[0].astype(np.int64)
+    x, cells = grid.geometry.x[:, :2], cell_nodes(grid).astype(np.int64)
     on_slit = np.isclose(x[:, 1], 0.5) & (x[:, 0] < 0.749)
     twins = np.where(on_slit, len(x) + np.cumsum(on_slit) - 1, np.arange(len(x)))
     above = x[cells, 1].mean(axis=1) > 0.5

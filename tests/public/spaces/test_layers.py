@@ -8,6 +8,7 @@ import pytest
 from helpers.arrays import norm
 from helpers.layers import CELLS, coarse_error, grid, layered, problem, shell
 from helpers.settings import COMM
+from problems.versions import cell_nodes
 
 pytestmark = pytest.mark.parallel
 
@@ -35,7 +36,7 @@ def test_the_coarse_part_keeps_a_closed_layer(cell, n, kind, cells, contrast, mo
 def test_the_flux_in_a_curved_layer_is_spread_along_it():
     domain = grid(CELLS.triangle, 64)
     x = domain.geometry.x
-    layer = shell(64, 1)(x[domain.geometry.dofmaps[0]].mean(axis=1).T)
+    layer = shell(64, 1)(x[cell_nodes(domain)].mean(axis=1).T)
     # The squares around the centre become circles.
     x *= (abs(x).max(axis=1) / np.maximum(np.linalg.norm(x, axis=1), 1e-9))[:, None]
     case = problem(domain, "curl", lambda x: np.where(layer[: x.shape[1]], 1e-4, 1.0))

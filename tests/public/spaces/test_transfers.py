@@ -72,11 +72,8 @@ def test_refinement_matrix_is_the_local_gram_construction():
         fem.functionspace(fine_mesh, basix.ufl.quadrature_element("triangle", (2,), degree=2))
     )
     moments = fem.form(ufl.inner(sampled, v) * ufl.dx)
-    support = fem.form(
-        ufl.conditional(ufl.real(ufl.inner(sampled, sampled)) > 1e-20, 1, 0)
-        * ufl.inner(u, v)
-        * ufl.dx
-    )
+    square = ufl.inner(sampled, sampled)
+    support = fem.form(square / (square + 1e-20) * ufl.inner(u, v) * ufl.dx)
     cells = np.arange(fine_mesh.topology.index_map(2).size_local, dtype=np.int32)
     points = fem.create_interpolation_data(sampled.function_space, spaces[0], cells)
     C = sparse(spaces.refinement_matrix(0)).toarray()

@@ -21,6 +21,7 @@ from helpers.meshes import shuffled_boxes, shuffled_mesh
 from helpers.settings import COMM, MUMPS, TIGHT
 from problems import hard_cases, multiscale
 from problems.models import difference
+from problems.versions import cell_nodes
 
 SPARSE = {"scheme": "interpolation", "method": "sparse"}
 NO_DROP = {**SPARSE, "petsc_options": TIGHT | {"sparse_drop": 0}}
@@ -39,7 +40,7 @@ def locally_refined():
     hierarchy = oaw.MeshHierarchy(shuffled_mesh(2, 3), 1)
     for _ in range(2):
         domain = hierarchy.meshes[-1]
-        corners = domain.geometry.dofmaps[0][: domain.topology.index_map(2).size_local]
+        corners = cell_nodes(domain)[: domain.topology.index_map(2).size_local]
         hierarchy.refine(np.flatnonzero(domain.geometry.x[corners, 0].mean(axis=1) < 0.4))
     return hierarchy
 
