@@ -1,9 +1,7 @@
 """Rendering on rank 0, with or without a display."""
 
-import os
-import sys
-from ctypes.util import find_library
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +10,15 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_oaw._base.arguments import check_integer
-from dolfinx_oaw._base.environment import import_extra
+from dolfinx_oaw._base.environment import import_extra, in_notebook
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._base.mpi import shared_errors
 from dolfinx_oaw._output.files import PathLike, replacing
+from dolfinx_oaw.plot._opengl import find_driver, has_display
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
+# PyVista's defaults for a notebook, in newer and older versions.
+_BY_TRAME = (None, "trame")
 # The pixels above a picture for its title, and below it for the colour bar and the bar's title.
 _ABOVE, _BELOW = 56, 92
 
@@ -35,10 +36,6 @@ class Panel:
     """What the colours show."""
     has_outline: bool = False
     """Whether rims and creases are drawn, without which a shape in space looks flat."""
-
-
-def _has_display() -> bool:
-    return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
 
 
 def _frame(
@@ -120,11 +117,6 @@ def _add_surface(plotter: Any, surface: Any, quantity: str, number: int, height:
 
 def _compose(panels: list[Panel], columns: int | None, off_screen: bool) -> Any:
     pyvista = import_extra("pyvista", "plot")
-    if not _has_display() and not (find_library("EGL") or find_library("OSMesa")):
-        raise RuntimeError(
-            "Drawing without a display needs EGL or OSMesa. On Debian or Ubuntu, run: "
-            "apt-get install libegl1 libgl1-mesa-dri"
-        )
     surfaces = []
     for panel in panels:
         pieces = [piece for piece in panel.surfaces if piece is not None and piece.n_cells]
@@ -162,6 +154,12 @@ def _compose(panels: list[Panel], columns: int | None, off_screen: bool) -> Any:
     return plotter
 
 
+def _prepare(comm: MPI.Comm) -> None:
+    with shared_errors(comm):
+        if comm.rank == 0:
+            find_driver()
+
+
 def _save(panels: list[Panel], columns: int | None, path: Path) -> None:
     # VTK warns that there is no X server before it turns to EGL.
     with import_extra("pyvista", "plot").vtk_verbosity("error"):
@@ -172,6 +170,16 @@ def _save(panels: list[Panel], columns: int | None, path: Path) -> None:
             plotter.close()
 
 
+def _show(panels: list[Panel], columns: int | None) -> None:
+    pyvista = import_extra("pyvista", "plot")
+    # Unless PyVista has what its interactive view needs, it warns before each still picture.
+    is_still = in_notebook() and not find_spec("trame")
+    backend = "static" if is_still and pyvista.global_theme.jupyter_backend in _BY_TRAME else None
+    with pyvista.vtk_verbosity("error"):
+        plotter = _compose(panels, columns, pyvista.OFF_SCREEN or not has_display())
+        plotter.show(jupyter_backend=backend)
+
+
 def draw(comm: MPI.Comm, panels: list[Panel], path: PathLike | None, columns: int | None) -> None:
     """Save the panels, or show them. Collective."""
     if columns is not None:
@@ -179,13 +187,14 @@ def draw(comm: MPI.Comm, panels: list[Panel], path: PathLike | None, columns: in
     if path is not None:
         if Path(path).suffix.lower() not in _SUFFIXES:
             raise ValueError(f"The name {path} must end in one of {', '.join(_SUFFIXES)}.")
+        _prepare(comm)
         with replacing(comm, path) as draft, shared_errors(comm):
             if comm.rank == 0:
                 _save(panels, columns, draft)
-    elif comm.bcast(_has_display() or "ipykernel" in sys.modules):
+    elif comm.bcast(has_display() or in_notebook()):
+        _prepare(comm)
         with shared_errors(comm):
             if comm.rank == 0:
-                off_screen = import_extra("pyvista", "plot").OFF_SCREEN or not _has_display()
-                _compose(panels, columns, off_screen).show()
+                _show(panels, columns)
     else:
         warn("There is no display. To see the picture, give a path.")

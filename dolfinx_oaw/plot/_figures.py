@@ -29,10 +29,27 @@ def _grid(samples: Samples) -> Any:
     return pyvista.UnstructuredGrid(cells, samples.types.astype(np.uint8), samples.points)
 
 
+def _slice(grid: Any, view: View) -> Any:
+    """PyVista's own joins points that coincide, which would smear a jump over whole cells."""
+    if "values" not in grid.point_data:
+        # A mesh needs them joined, or the cut through a cell falls into triangles.
+        return grid.slice(normal=view.normal, origin=view.origin)
+    model = import_extra("vtkmodules.vtkCommonDataModel", "plot")
+    plane, cutter = model.vtkPlane(), import_extra("vtkmodules.vtkFiltersCore", "plot").vtkCutter()
+    plane.SetOrigin(*view.origin)
+    plane.SetNormal(*view.normal)
+    cutter.SetInputData(grid)
+    cutter.SetCutFunction(plane)
+    cutter.SetLocator(model.vtkNonMergingPointLocator())
+    cutter.GenerateTrianglesOff()
+    cutter.Update()
+    return import_extra("pyvista", "plot").wrap(cutter.GetOutput())
+
+
 def _surfaces(mesh: Mesh, grid: Any, view: View) -> list[Any]:
     """On rank 0, the cells of each rank; in a solid, their slice."""
     if grid.n_cells and mesh.topology.dim == 3:
-        grid = grid.slice(normal=view.normal, origin=view.origin)
+        grid = _slice(grid, view)
     return mesh.comm.gather(grid if grid.n_cells else None)
 
 

@@ -11,7 +11,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def run(folder, *command, succeeds=True, **variables):
     """A program's output, with no display and nothing of this process's MPI."""
-    kept = {k: v for k, v in os.environ.items() if not k.startswith(("DISPLAY", "PMI", "OMPI_"))}
+    dropped = ("DISPLAY", "WAYLAND_DISPLAY", "PMI", "OMPI_", "FROM")
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(dropped) or name.startswith("OMPI_ALLOW_RUN_AS_ROOT")
+    }
     result = subprocess.run(
         command, cwd=folder, env=kept | variables, capture_output=True, text=True
     )

@@ -9,7 +9,7 @@ from dolfinx_oaw import plot
 from dolfinx_oaw.plot import _figures
 
 from helpers.fields import DOMAINS, TILTED, linear
-from helpers.meshes import shuffled_mesh
+from helpers.meshes import bent_simplices, shuffled_mesh
 from helpers.settings import COMM
 
 pytestmark = pytest.mark.parallel
@@ -74,3 +74,17 @@ def test_a_field_that_is_complex_on_one_rank_is_drawn_by_its_magnitude(drawn):
 def test_a_flat_mesh_is_seen_from_the_front(drawn, normal):
     panel, *_ = drawn(plot.field, field(DOMAINS["plane"](), ()), normal=normal)
     assert TILTED @ panel.normal == pytest.approx([0, 0], abs=1e-12)
+
+
+@pytest.mark.parametrize("create", [lambda: shuffled_mesh(3, 3), lambda: bent_simplices(3)])
+def test_a_slice_keeps_a_jump(monkeypatch, create):
+    """Each piece of it lies in one cell, and so has one value of a field that is constant there."""
+    u = fem.Function(fem.functionspace(create(), ("DG", 0)))
+    u.x.array[:] = np.arange(len(u.x.array))
+    panels = []
+    monkeypatch.setattr(_figures, "draw", lambda _, given, *__: panels.extend(given))
+    plot.field(u, origin=(0.4, 0.4, 0.4))
+    pieces = [each.triangulate() for each in COMM.bcast(panels[0].surfaces) if each is not None]
+    corners = np.vstack([each["values"][each.regular_faces] for each in pieces])
+    assert len(np.unique(corners.round(6))) > 4
+    assert np.ptp(corners, axis=1).max() < 1e-9
