@@ -1,10 +1,13 @@
-# Every target sets up what it needs: see containers/environment.sh.
+# Every target sets up what it needs; FROM=conda or FROM=wheels chooses how. See docs/install.md.
 SHELL := bash
-.PHONY: env demo test test-more test-long test-serial test-parallel test-real test-oldest test-release lint bench bench-rf bench-spaces paper
+.PHONY: env demo test test-more test-long test-serial test-parallel test-real test-oldest \
+	test-release test-image lint bench bench-rf bench-spaces paper
 
 # Runs the rest of the line with that Python, and its mpiexec, first on the PATH.
 with = . containers/activate.sh $(1) $(2) &&
 COMPLEX = $(call with,complex,test)
+# The build that test-parallel runs on.
+SCALARS ?= complex
 PYTEST = "$$python" -m pytest -q -p no:cacheprovider $(ARGS)
 QUICK = not slow and not long
 JOBS ?= 2
@@ -18,7 +21,9 @@ THREE_RANKS ?= -k "without_cells or ranks_agree or no_free_dofs or components_eq
 
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
-# Open MPI otherwise refuses more ranks than cores.
+# Open MPI otherwise refuses root, and more ranks than cores.
+export OMPI_ALLOW_RUN_AS_ROOT ?= 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 
@@ -43,8 +48,8 @@ test-serial:
 
 # With -x: after a failure on one rank, the ranks would no longer run in step.
 test-parallel:
-	@$(COMPLEX) mpiexec -n 2 $(PYTEST) -x -m "parallel and not $(SPARED)"
-	@$(COMPLEX) mpiexec -n 3 $(PYTEST) -x -m parallel $(THREE_RANKS)
+	@$(call with,$(SCALARS),test) mpiexec -n 2 $(PYTEST) -x -m "parallel and not $(SPARED)"
+	@$(call with,$(SCALARS),test) mpiexec -n 3 $(PYTEST) -x -m parallel $(THREE_RANKS)
 
 test-real:
 	@$(call with,real,test) $(PYTEST) -m "not slow and not $(SPARED)"
@@ -58,6 +63,10 @@ test-release:
 	$(if $(REF),,$(error Name the release's commit: make test-release REF=commit))
 	@$(COMPLEX) cd tests && "$$python" -m release "$(REF)" -q -p no:cacheprovider -n $(JOBS) \
 		-m "$(QUICK)" $(ARGS)
+
+# Builds the demo image and runs demos in it. It needs no DOLFINx here.
+test-image:
+	@containers/test-image.sh
 
 lint:
 	@$(call with,complex,lint) ruff check . && ruff format --check . && "$$python" -m mypy \

@@ -1,16 +1,16 @@
 #!/usr/bin/env bash
-# Usage: environment.sh complex|real|oldest EXTRAS
-# Prints the path of a Python with DOLFINx 0.11 and this checkout: the active one if it has DOLFINx
-# (conda, Docker), and otherwise a virtual environment with the binary wheels. "oldest" is always
-# such an environment, complex, with the minimum of each dependency.
+# Usage: [FROM=conda|wheels] environment.sh complex|real|oldest EXTRAS
+# Prints the path of a Python with DOLFINx and this checkout. With no FROM, that is the first of:
+# the active one, the one used last, a new one from conda-forge, and a new one with the wheels.
+# "oldest" is always the complex wheels, with the minimum of each dependency.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-scalars=$1 extras=$2
-venv=$PWD/.venv wheels=wheels
+scalars=$1 extras=$2 from=${FROM:-}
+link=$PWD/.venv wheels=wheels
 pins=()
 case $scalars in
-real) venv+=-real wheels+=-real ;;
-oldest) venv+=-oldest pins=(--constraint "$venv/minimums.txt") ;;
+real) link+=-real wheels+=-real ;;
+oldest) link+=-oldest from=wheels pins=(--constraint "$link/minimums.txt") ;;
 esac
 
 fail() {
@@ -18,32 +18,51 @@ fail() {
     exit 1
 }
 
-# Prints "complex" or "real" if this Python has DOLFINx 0.11.
-scalars_of() {
-    "$1" - 2>/dev/null <<'PYTHON'
+# Prints, for example, "complex DOLFINx 0.10.0"; or nothing, if this Python has none.
+build_of() {
+    "$1" - 2>/dev/null <<'PYTHON' || true
 from mpi4py import MPI
 import dolfinx
-if dolfinx.__version__.startswith("0.11."):
-    print("complex" if "complex" in dolfinx.default_scalar_type.__name__ else "real")
+print("complex" if "complex" in dolfinx.default_scalar_type.__name__ else "real", "DOLFINx", dolfinx.__version__)
 PYTHON
 }
 
-create_venv() {
-    [[ $(uname -sm) == "Linux x86_64" ]] || fail \
-        "DOLFINx's binary wheels exist only for Linux x86-64. Activate a conda environment with" \
-        "DOLFINx 0.11, or use Docker: see docs/install.md."
-    local candidate
-    for candidate in python3 python3.{12,13,14} "${PYENV_ROOT:-$HOME/.pyenv}"/versions/*/bin/python3; do
-        if "$candidate" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then
-            echo "Creating $venv with $candidate" >&2
-            "$candidate" -m venv --clear "$venv"
+# Prints the path of the active Python if it serves, and otherwise says why it does not.
+active() {
+    local name build
+    for name in python3 python; do
+        build=$(build_of $name)
+        if [[ $build == "$scalars DOLFINx 0.1"[01].* ]] &&
+            $name -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+            $name -c 'import sys; print(sys.executable)'
+            return
+        elif [[ -n $build ]]; then
+            echo "The active $($name --version) has a $build, and this needs a $scalars DOLFINx" \
+                "0.10 or 0.11 on Python 3.11 or later. Using $link instead." >&2
             return
         fi
     done
-    command -v uv >/dev/null || fail \
-        "DOLFINx's binary wheels need Python 3.12 or later with venv, and none was found." \
-        "Install one: 'apt-get install python3.12-venv python3.12-dev', 'pyenv install 3.12', or uv."
-    uv venv --seed --allow-existing --python 3.12 "$venv"
+}
+
+# Prints "conda" or "wheels", if that folder holds a whole environment.
+kind_of() {
+    if "$1/bin/python" -m pip --version >/dev/null 2>&1; then
+        [[ -d $1/conda-meta ]] && echo conda || echo wheels
+    fi
+}
+
+# Prints where the environment of a kind belongs. Each has a folder, and $link names the last used.
+folder_for() {
+    if [[ $scalars == oldest || (! -L $link && $(kind_of "$link") == "$1") ]]; then
+        echo "$link"
+    else
+        echo "$link-$1"
+    fi
+}
+
+provide() {
+    folder=$(folder_for "$1")
+    [[ $(kind_of "$folder") == "$1" ]] || "containers/create-$1.sh" "$folder" "$scalars" >&2
 }
 
 check_system() {
@@ -55,25 +74,31 @@ check_system() {
     "$1" -c 'import dolfinx_oaw, gmsh' ||
         fail "A system library is missing (see above): gmsh needs libGLU, libXcursor, libXft," \
             "libXinerama and libgomp. $apt"
-    "$1" -c 'import pyvista; pyvista.Plotter(off_screen=True).show()' 2>/dev/null ||
-        fail "PyVista cannot draw: it needs a display, or EGL with Mesa's drivers. $apt"
+    "$1" -c 'from dolfinx_oaw.plot._opengl import find_driver; find_driver()' ||
+        fail "The demos and tests draw pictures, which fails here (see above)."
 }
 
+[[ $from =~ ^(conda|wheels|)$ ]] || fail "FROM must be conda or wheels, not '$from'."
 python=
-for candidate in python3 python; do
-    if [[ $(scalars_of $candidate) == "$scalars" ]]; then
-        python=$($candidate -c 'import sys; print(sys.executable)')
-        break
-    fi
-done
+[[ -n $from ]] || python=$(active)
 if [[ -z $python ]]; then
-    if [[ $scalars == complex && $(scalars_of python3) == real ]]; then
-        echo "The active DOLFINx is a real build and Maxwell needs a complex one; using $venv." >&2
-    fi
-    # Another installation's paths would shadow the wheels.
+    # Another installation's paths would shadow this one's.
     unset PYTHONPATH PETSC_DIR PETSC_ARCH
-    "$venv/bin/python" -m pip --version >/dev/null 2>&1 || create_venv >&2
-    python=$venv/bin/python extras+=,$wheels
+    from=${from:-$(kind_of "$link")}
+    if [[ -n $from ]]; then
+        provide "$from" || fail "There is no environment from $from (see above). FROM chooses another."
+    else
+        from=conda
+        # Status 3 says that conda has nothing to offer, and any other that it broke off.
+        provide conda || { (($? == 3)) && from=wheels && provide wheels; } || exit 1
+    fi
+    [[ $from == conda ]] || extras+=,$wheels
+    python=$folder/bin/python PATH=$folder/bin:$PATH
+    if [[ -L $link || ! -e $link ]]; then
+        [[ $(readlink "$link") == "${folder##*/}" ]] || ln -sfn "${folder##*/}" "$link"
+    elif [[ $folder != "$link" ]]; then
+        echo "$link is another environment, and stays. This one is $folder." >&2
+    fi
 fi
 
 # The stamp lives in the environment, so a new environment or checkout installs again.
@@ -83,11 +108,12 @@ if [[ $(cat "$stamp" 2>/dev/null) != "$wanted" ]]; then
     echo "Installing dolfinx_oaw[$extras] for $python" >&2
     [[ $scalars != oldest ]] ||
         sed -n '/^\[project\]/,$p' pyproject.toml | grep -oE '"[a-z0-9-]+>=[0-9.]+"' |
-        sed 's/"//g; s/>=/==/' >"$venv/minimums.txt"
+        sed 's/"//g; s/>=/==/' >"$link/minimums.txt"
     containers/install.sh "$python" "$extras" ${pins[@]+"${pins[@]}"} --editable >&2 ||
         fail "pip failed (see above). The wheels need glibc 2.34 or later; for conda and Docker," \
             "see docs/install.md."
     check_system "$python" >&2
+    echo "Installed beside a $(build_of "$python")." >&2
     echo "$wanted" 2>/dev/null >"$stamp" || true
 fi
 echo "$python"

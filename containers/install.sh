@@ -6,4 +6,4 @@ python=$1 extras=$2
 shift 2
 
 "$python" -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("gmsh"))' || extras+=,gmsh
-"$python" -m pip install --quiet "$@" "$(cd "$(dirname "$0")/.." && pwd)[$extras]"
+PIP_ROOT_USER_ACTION=ignore "$python" -m pip install --quiet "$@" "$(cd "$(dirname "$0")/.." && pwd)[$extras]"

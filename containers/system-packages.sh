@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
+# Usage: system-packages.sh [PACKAGE...]
 # Installs the Debian or Ubuntu packages that are missing: a compiler for DOLFINx's forms, the
-# libraries of gmsh's wheel, and EGL for pictures without a display.
+# libraries of gmsh's wheel, and EGL for pictures without a display; and any that are named.
 set -euo pipefail
 
 missing=()
 for package in gcc libc6-dev make git libegl1 libgl1 libgl1-mesa-dri libglu1-mesa libgomp1 \
-    libxcursor1 libxft2 libxinerama1 libxrender1; do
+    libxcursor1 libxft2 libxinerama1 libxrender1 "$@"; do
     dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
 done
 if ((${#missing[@]})); then

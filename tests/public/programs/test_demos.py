@@ -1,5 +1,7 @@
 """The demos and the notebook, run as a user would."""
 
+import base64
+import io
 import json
 import re
 import shutil
@@ -26,8 +28,9 @@ def run_demo(folder, name, *arguments, succeeds=True):
 
 def run_entry_point(folder, *arguments, succeeds=True):
     """As the container runs a demo."""
-    entry = [ROOT / "containers" / name for name in ("complex-mode.sh", "run-demos.sh")]
-    return run(folder, *entry, *arguments, succeeds=succeeds, PYTHON=sys.executable, RESULTS="out")
+    (folder / "out").mkdir(exist_ok=True)
+    entry = ROOT / "containers/entry-point.sh"
+    return run(folder, entry, *arguments, succeeds=succeeds, PYTHON=sys.executable, RESULTS="out")
 
 
 def numbers(text, label):
@@ -83,14 +86,27 @@ def test_the_demo_of_a_users_file_takes_any_port(tmp_path):
     assert abs(network.s[:, 1, 0] - delay).max() < 1e-3
 
 
-def test_the_notebook_runs(tmp_path):
-    cells = json.loads((ROOT / "demos/coaxial_line.ipynb").read_text())["cells"]
-    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
-    (tmp_path / "notebook.py").write_text("\n".join(code))
-    assert numbers(run(tmp_path, sys.executable, "notebook.py"), "estimated error") < 0.05
-    assert skrf.Network(tmp_path / "coax.s2p").s_mag[:, 0, 0].max() == pytest.approx(
-        0.355, abs=0.01
-    )
+def test_the_notebook_runs_in_a_kernel_and_prints_no_warning(tmp_path):
+    shutil.copy(ROOT / "demos/coaxial_line.ipynb", tmp_path / "coax.ipynb")
+    jupyter = "from nbclient.cli import main; main()"
+    run(tmp_path, sys.executable, "-c", jupyter, "--inplace", "coax.ipynb")
+    cells = json.loads((tmp_path / "coax.ipynb").read_text())["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", ())]
+    assert [each for each in outputs if each.get("name") == "stderr"] == []
+    assert [each for each in outputs if "warn" in "".join(each.get("text", "")).lower()] == []
+
+    results = [each for each in outputs if each["output_type"] == "execute_result"]
+    tables = ["".join(each["data"]["text/plain"]) for each in results]
+    assert [table.split()[0] for table in tables] == ["2", "Device", "Mode", "Estimate", "galerkin"]
+    assert numbers(tables[3], r"S\d\d *").max() < 0.01
+    assert abs(skrf.Network(tmp_path / "coax.s2p").s_mag[:, 0, 0].max() - 1.1 / 3.1) < 0.003
+
+    # In both panels of the last picture, the middle third is the brighter.
+    png = base64.b64decode(outputs[-1]["data"]["image/png"])
+    shades = matplotlib.image.imread(io.BytesIO(png))[90:170, :, :3].sum(axis=2).mean(axis=0)
+    for panel in np.split(shades, 2):
+        before, bead, after = (part.mean() for part in np.array_split(panel[50:-50], 3))
+        assert bead > 1.2 * max(before, after)
 
 
 def test_an_unknown_demo_lists_the_others(tmp_path):
