@@ -76,11 +76,8 @@ def _degree(integral: ufl.Integral, level: Level) -> int | None:
     if given or rule != "default" or not all(map(_is_listed, nodes)):
         return None
     element = level.dofs.element
-    if (
-        degree < 0
-        and not is_box(element.cell_type)
-        and compat.coordinate_map(level.mesh).degree == 1
-    ):
+    is_straight = compat.coordinate_map(level.mesh).degree == 1
+    if degree < 0 and is_straight and not is_box(element.cell_type):
         return 2 * element.degree
     if degree < 0:
         alone = ufl.Form([integral.reconstruct(subdomain_id="everywhere")])

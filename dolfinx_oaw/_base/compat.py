@@ -119,8 +119,8 @@ def tagged_integral(integrand: Any, ds: ufl.Measure, tags: set[int], inside: set
         return integrand * ds(tuple(sorted(tags)))
     if _IS_0_10:
         return integrand * ds(tuple(sorted(tags)), metadata={_ONE_SIDED: True})
-    dS = ufl.dS(tuple(sorted(inside)), ds.ufl_domain(), subdomain_data=ds.subdomain_data())
-    return integrand * ds(tuple(sorted(tags))) + integrand("+") * dS
+    dS = ufl.Measure("dS", ds.ufl_domain(), subdomain_data=ds.subdomain_data())
+    return integrand * ds(tuple(sorted(tags))) + integrand("+") * dS(tuple(sorted(inside)))
 
 
 def may_stray_inside(integral: ufl.Integral) -> bool:
