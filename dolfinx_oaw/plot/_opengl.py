@@ -38,10 +38,14 @@ def _draws(**variables: str) -> bool:
 def find_driver() -> None:
     """Leave VTK with an OpenGL driver, or say how to get one. Not collective."""
     import_extra("pyvista", "plot")
-    if sys.platform != "linux" or _draws():
-        return
     # conda-forge's Mesa registers itself here, where conda-forge's EGL does not look.
     own = Path(sys.base_prefix, "share/glvnd/egl_vendor.d")
+    if own.is_dir():
+        # It would share its cache with the system's Mesa. Each version gives the index its own
+        # size, which kills any process that has mapped a larger one.
+        os.environ.setdefault("MESA_SHADER_CACHE_DISABLE", "true")
+    if sys.platform != "linux" or _draws():
+        return
     if own.is_dir() and _draws(**{_DRIVERS: str(own)}):
         os.environ[_DRIVERS] = str(own)
         return

@@ -11,7 +11,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def run(folder, *command, succeeds=True, **variables):
     """A program's output, with no display and nothing of this process's MPI."""
-    dropped = ("DISPLAY", "WAYLAND_DISPLAY", "PMI", "OMPI_", "FROM")
+    dropped = ("DISPLAY", "WAYLAND_DISPLAY", "PMI", "OMPI_", "FROM", "MESA_")
     kept = {
         name: value
         for name, value in os.environ.items()

@@ -33,6 +33,8 @@ def test_with_no_driver_an_error_says_what_to_install(tmp_path, display):
 
 
 @pytest.mark.skipif(not Path(sys.prefix, "share/glvnd").exists(), reason="no Mesa of conda's")
-def test_the_mesa_of_conda_draws(tmp_path):
-    run(tmp_path, sys.executable, "-c", SCRIPT, __EGL_VENDOR_LIBRARY_DIRS=str(tmp_path))
+def test_the_mesa_of_conda_draws_and_shares_no_cache_with_another(tmp_path):
+    folders = dict.fromkeys(["__EGL_VENDOR_LIBRARY_DIRS", "MESA_SHADER_CACHE_DIR"], str(tmp_path))
+    run(tmp_path, sys.executable, "-c", SCRIPT, **folders)
+    assert [each.name for each in tmp_path.iterdir()] == ["u.png"]
     assert matplotlib.image.imread(tmp_path / "u.png")[..., :3].std() > 0.1
