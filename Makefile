@@ -46,10 +46,10 @@ test-long:
 test-serial:
 	@$(COMPLEX) $(PYTEST)
 
-# With -x: after a failure on one rank, the ranks would no longer run in step.
+# The first failure on any rank ends a run: see tests/conftest.py.
 test-parallel:
-	@$(call with,$(SCALARS),test) mpiexec -n 2 $(PYTEST) -x -m "parallel and not $(SPARED)"
-	@$(call with,$(SCALARS),test) mpiexec -n 3 $(PYTEST) -x -m parallel $(THREE_RANKS)
+	@$(call with,$(SCALARS),test) mpiexec -n 2 $(PYTEST) -m "parallel and not $(SPARED)"
+	@$(call with,$(SCALARS),test) mpiexec -n 3 $(PYTEST) -m parallel $(THREE_RANKS)
 
 test-real:
 	@$(call with,real,test) $(PYTEST) -m "not slow and not $(SPARED)"

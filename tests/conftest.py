@@ -1,4 +1,5 @@
 import gc
+import time
 
 from mpi4py import MPI
 
@@ -18,6 +19,15 @@ def pytest_runtest_setup(item):
     is_complex = np.issubdtype(PETSc.ScalarType, np.complexfloating)
     if item.get_closest_marker("real_only" if is_complex else "complex_only"):
         pytest.skip("for the other scalar type")
+
+
+def pytest_runtest_logreport(report):
+    # The other ranks may be waiting inside MPI, where no timeout reaches them.
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        rank = MPI.COMM_WORLD.rank
+        print(f"\n{report.longreprtext}\nFAILED on rank {rank}: {report.nodeid}", flush=True)
+        time.sleep(1)
+        MPI.COMM_WORLD.Abort(1)
 
 
 def pytest_runtest_teardown():

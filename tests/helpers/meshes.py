@@ -10,7 +10,8 @@ from mpi4py import MPI
 import basix.ufl
 import gmsh
 import numpy as np
-from dolfinx import fem, mesh
+import pytest
+from dolfinx import fem, graph, mesh
 from dolfinx.io import XDMFFile
 
 import dolfinx_oaw as oaw
@@ -43,6 +44,8 @@ def shuffled_mesh(dim, n, seed=0, ghosted=True, comm=COMM, jitter=0.2):
 
 def shuffled_boxes(dim, n, seed=0, ghosted=True, comm=COMM, jitter=0.2, order=1):
     """The same of quadrilaterals or hexahedra, each turned or mirrored at random, perhaps bent."""
+    if n == 1 and comm.size > 1 and hasattr(graph, "partitioner_parmetis"):
+        pytest.skip("DOLFINx cannot make a mesh of one cell with ParMETIS")
     rng, size = np.random.default_rng(seed), order * n
     name = "quadrilateral" if dim == 2 else "hexahedron"
     element = basix.ufl.element("P", name, order, basix.LagrangeVariant.equispaced, shape=(dim,))
