@@ -210,7 +210,9 @@ def test_a_broken_assembler_still_gives_the_right_answer(spoil, monkeypatch):
     problem = case.problem(hierarchy)
     spoil(monkeypatch)
     # One cell of one rank.
-    eps.x.array[77] = 100 if COMM.rank == COMM.size - 1 else 1
+    # ParMETIS can leave a rank with no cells.
+    if COMM.rank == max(COMM.allgather((len(eps.x.array) > 77, COMM.rank)))[1]:
+        eps.x.array[77] = 100
     eps.x.scatter_forward()
     solution = problem.solve()
     assert gap(solution.u, case.direct()) < 1e-7
