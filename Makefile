@@ -18,6 +18,8 @@ SPARED ?= long
 THREE_RANKS ?= -k "without_cells or ranks_agree or no_free_dofs or components_equal or tags_reach \
 	or on_one_rank or submesh or resistive_sheet or interior_sheet or nothing_uses or read_back or whole_field \
 	or broken_assembler or refused_on_every_rank or (kernels_of_boxes and N1curl-1)"
+# A waiting rank of MPICH 4 otherwise keeps its core from the third, which is many times as slow.
+YIELDING = MPIR_CVAR_ENABLE_HEAVY_YIELD=1 MPIR_CVAR_POLLS_BEFORE_YIELD=10
 
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
@@ -49,7 +51,7 @@ test-serial:
 # The first failure on any rank ends a run: see tests/conftest.py.
 test-parallel:
 	@$(call with,$(SCALARS),test) mpiexec -n 2 $(PYTEST) -m "parallel and not $(SPARED)"
-	@$(call with,$(SCALARS),test) mpiexec -n 3 $(PYTEST) -m parallel $(THREE_RANKS)
+	@$(call with,$(SCALARS),test) $(YIELDING) mpiexec -n 3 $(PYTEST) -m parallel $(THREE_RANKS)
 
 test-real:
 	@$(call with,real,test) $(PYTEST) -m "not slow and not $(SPARED)"
