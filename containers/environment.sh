@@ -78,7 +78,7 @@ check_system() {
         fail "The demos and tests draw pictures, which fails here (see above)."
 }
 
-[[ $from =~ ^(conda|wheels|)$ ]] || fail "FROM must be conda or wheels, not '$from'."
+[[ $from =~ ^(conda|wheels)?$ ]] || fail "FROM must be conda or wheels, not '$from'."
 python=
 [[ -n $from ]] || python=$(active)
 if [[ -z $python ]]; then
