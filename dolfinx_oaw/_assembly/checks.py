@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_oaw._assembly.short_list import EVERYWHERE
@@ -12,6 +12,7 @@ from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._base.scalars import IS_COMPLEX, NEEDS_COMPLEX, check_scalar_type
 from dolfinx_oaw._meshes.checks import check_tags
+from dolfinx_oaw._meshes.entities import tags_inside
 from dolfinx_oaw._spaces.levels import Levels
 
 
@@ -94,20 +95,12 @@ def _check_subdomain(integral: ufl.Integral, mesh: Mesh, name: str) -> None:
     for tag in numbers[counts == 0]:
         warn(f"{name} integrates over the tag {tag}, which its measure's subdomain_data lack.")
     if tags is not None and compat.may_stray_inside(integral):
-        for tag in _inside(mesh, tags, numbers):
+        for tag in numbers[np.isin(numbers, list(tags_inside(mesh, tags)))]:
             warn(
                 f"{name} has ds({tag}), and some facets with that tag lie inside the mesh. This "
                 "DOLFINx integrates over them from one side, and 0.11 leaves them out. Give them a "
                 "tag of their own, and use dS for it."
             )
-
-
-def _inside(mesh: Mesh, tags: MeshTags, numbers: np.ndarray) -> np.ndarray:
-    """Those of some tags that occur off the boundary."""
-    mesh.topology.create_connectivity(tags.dim, tags.dim + 1)
-    is_owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
-    inner = tags.values[is_owned & ~np.isin(tags.indices, exterior_facet_indices(mesh.topology))]
-    return numbers[mesh.comm.allreduce(1 * np.isin(numbers, inner)) > 0]
 
 
 def check_finite(levels: Levels, values: np.ndarray, name: str) -> None:

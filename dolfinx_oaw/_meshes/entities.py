@@ -2,7 +2,7 @@
 
 import basix
 import numpy as np
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
 from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import lasting
@@ -48,6 +48,15 @@ def ridges_of(domain: Mesh) -> np.ndarray:
     topology.create_connectivity(dim - 1, dim - 2)
     count = num_vertices(domain.basix_cell(), dim - 1)
     return topology.connectivity(dim - 1, dim - 2).array.reshape(-1, count)
+
+
+def tags_inside(domain: Mesh, tags: MeshTags) -> set[int]:
+    """The values of some facet tags that occur off the boundary. Collective."""
+    topology = domain.topology
+    topology.create_connectivity(tags.dim, topology.dim)
+    owned = tags.indices < topology.index_map(tags.dim).size_local
+    inner = tags.values[owned & ~np.isin(tags.indices, exterior_facet_indices(topology))]
+    return set().union(*domain.comm.allgather(np.unique(inner).tolist()))
 
 
 def grown(domain: Mesh, cells: np.ndarray) -> np.ndarray:

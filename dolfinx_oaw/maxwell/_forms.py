@@ -13,7 +13,8 @@ from scipy.constants import mu_0, speed_of_light
 
 from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.scalars import IS_COMPLEX, NEEDS_COMPLEX
-from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, core, describe_tags, find_group
+from dolfinx_oaw._meshes.entities import tags_inside
+from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, describe_tags, find_group
 from dolfinx_oaw._spaces.checks import check_finest_space
 from dolfinx_oaw.maxwell._materials import Group, as_material
 from dolfinx_oaw.maxwell._surfaces import tangential
@@ -74,12 +75,8 @@ def exterior_facets(hierarchy: MeshHierarchy, j: int) -> np.ndarray:
 
 def interior_tags(hierarchy: MeshHierarchy) -> set[int]:
     """The facet tags that occur off the boundary. Collective."""
-    tags, outer = hierarchy.facet_tags[0], exterior_facets(hierarchy, 0)
-    if tags is None:
-        return set()
-    owned = tags.indices < hierarchy.meshes[0].topology.index_map(tags.dim).size_local
-    inner = np.unique(tags.values[owned & ~np.isin(tags.indices, outer)])
-    return set().union(*core(hierarchy).comm.allgather(inner.tolist()))
+    tags = hierarchy.facet_tags[0]
+    return set() if tags is None else tags_inside(hierarchy.meshes[0], tags)
 
 
 def open_boundary(hierarchy: MeshHierarchy, tags: Sequence[int], what: str) -> ufl.Measure:
