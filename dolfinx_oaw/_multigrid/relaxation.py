@@ -13,7 +13,8 @@ from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.lanes import flat, layout_of
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Workspace
-from dolfinx_oaw._multigrid.gauss_seidel import invert_patches, sweep_patches, sweep_points
+from dolfinx_oaw._multigrid.gauss_seidel import sweep_patches, sweep_points
+from dolfinx_oaw._multigrid.inverses import invert_patches
 from dolfinx_oaw._multigrid.stages import Members, create_stages, schedule
 from dolfinx_oaw._solvers import costs
 from dolfinx_oaw._spaces.subspaces.base import Blocks
