@@ -5,27 +5,14 @@ from scipy.sparse import csr_array
 
 from dolfinx_oaw._base import threads
 from dolfinx_oaw._base.mpi import shared_errors
-from dolfinx_oaw._linalg.csr import CSR, allocate, finish, stack
+from dolfinx_oaw._linalg.csr import CSR, find_holders, finish, write_rows
 from dolfinx_oaw._linalg.forests import Router
 from dolfinx_oaw._linalg.halo import Halo
-from dolfinx_oaw._linalg.jit import compiled, inlined, streaming
+from dolfinx_oaw._linalg.jit import inlined, streaming
 from dolfinx_oaw._linalg.matrix import Matrix
 
 # Entries in order of their rows: the rows, the columns, and room for their places in the whole.
 _Extra = tuple[np.ndarray, np.ndarray, np.ndarray]
-_1 = np.uint32(1)
-
-
-@compiled
-def _find_holders(dofs: np.ndarray, starts: np.ndarray, holders: np.ndarray) -> None:
-    """For each dof, its places in a list."""
-    for dof in dofs:
-        starts[dof + _1 + _1] += _1
-    for dof in range(2, len(starts)):
-        starts[dof] += starts[dof - 1]
-    for place, dof in enumerate(dofs):
-        holders[starts[dof + _1]] = place
-        starts[dof + _1] += _1
 
 
 @inlined
@@ -77,8 +64,7 @@ class CellPattern:
         self._rows = rows = halo.partition
         count, self._cells = rows.size + len(halo.ghosts), cells.view(np.uint32)
         with shared_errors(rows.comm):
-            holders = np.zeros(count + 2, np.uint32), np.empty(cells.size, np.uint32)
-            _find_holders(self._cells.ravel(), *holders)
+            holders = find_holders(self._cells, count)
             self.offsets = np.empty((*cells.shape, cells.shape[1]), np.uint16)
             nothing = np.empty(0, np.uint32)
             foreign = self._find(rows.size, holders, (nothing,) * 3, count).tocoo()
@@ -105,23 +91,24 @@ class CellPattern:
         """The rows from ``begin`` on, with any values."""
         starts, count = holders[0], self._cells.shape[1]
         offsets = self.offsets.reshape(-1, count)
-        ranges = threads.split_rows(starts[begin:-1] - starts[begin], count)
-        # The extra entries of each range.
-        marks = np.searchsorted(extra[0], [begin, *(begin + rows.stop for rows in ranges)])
+        ranges = threads.split_rows(starts[begin:] - starts[begin], count)
 
-        def find(k: int) -> CSR:
-            first, last = begin + ranges[k].start, begin + ranges[k].stop
-            # The first range has room for all.
-            room = int(starts[last if k else -2] - starts[first]) * count + len(extra[0]) + 1
-            out, own = allocate(last - first, room, bool), slice(marks[k], marks[k + 1])
-            slots, entries = np.full(width, -1, np.int32), tuple(each[own] for each in extra)
-            _find_rows(first, self._cells, holders, entries, slots, (*out[:2], offsets))
-            return out
+        def extra_in(rows: range) -> _Extra:
+            own = slice(*np.searchsorted(extra[0], [begin + rows.start, begin + rows.stop]))
+            return extra[0][own], extra[1][own], extra[2][own]
 
-        parts = threads.run(find, range(len(ranges)))
-        for part, mark in zip(parts[:-1], marks[1:-1], strict=True):
-            extra[2][mark:] += part[0][-1]
-        return finish(stack(parts), width)
+        def room(rows: range) -> int:
+            held = int(starts[begin + rows.stop] - starts[begin + rows.start])
+            return held * count + len(extra[0]) + 1
+
+        def find(rows: range, out: CSR) -> None:
+            given = self._cells, holders, extra_in(rows), np.full(width, -1, np.int32)
+            _find_rows(begin + rows.start, *given, (*out[:2], offsets))
+
+        out = write_rows(find, ranges, room, bool)
+        for rows in ranges[1:]:
+            extra_in(rows)[2][:] += out[0][rows.start]
+        return finish(out, width)
 
     def finish(self, values: np.ndarray, other: Matrix | None, is_last: bool) -> Matrix:
         """The matrix with these values from the cells, plus the other.

@@ -1,5 +1,6 @@
 """The members of DOLFINx's ``LinearProblem``, filled by our assembler."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from petsc4py import PETSc
 
 from dolfinx_oaw._assembly.forms import Forms
 from dolfinx_oaw._assembly.inputs import Inputs
-from dolfinx_oaw._base import progress
+from dolfinx_oaw._base import blas, progress
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._ksp.preconditioner import has_multigrid
 from dolfinx_oaw._ksp.shell import Shell
@@ -104,11 +105,12 @@ class AssembledProblem:
         return True
 
     def solve(self) -> fem.Function:
-        with progress.shown(self._inputs.levels.comm):
+        is_ours = has_multigrid(self.solver)
+        with progress.shown(self._inputs.levels.comm), blas.held() if is_ours else nullcontext():
             is_new = self._assemble()
             if self._filled is not None and (is_new or self._filled[0] != self.A.stateGet()):
                 self._fill(self.A)
-            if not has_multigrid(self.solver) and self._A is None:
+            if not is_ours and self._A is None:
                 self.solver.setOperators(self.A)
             self.solver.solve(self.b, self.x)
         if self.solver.getConvergedReason() > 0:

@@ -4,16 +4,19 @@ A matrix is the tuple ``(pointers, columns, values)`` with unsigned indices, whi
 test for negative ones.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from dolfinx_oaw._base import threads
 from dolfinx_oaw._linalg.indices import as_int32, check_count
-from dolfinx_oaw._linalg.jit import compiled
+from dolfinx_oaw._linalg.jit import streaming
 
 CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
 # From so many entries on a rank, what may not be needed again is freed, and made anew if it is.
 LARGE = 2_000_000
+_1 = np.uint32(1)
 
 
 def arrays(local: csr_array) -> CSR:
@@ -37,19 +40,39 @@ def rows_of(A: CSR, rows: range) -> CSR:
     return A[0][rows.start : rows.stop + 1], A[1], A[2]
 
 
-def stack(parts: list[CSR]) -> CSR:
-    """The rows that several threads have written, in the room of the first if it has enough."""
+def write_rows(
+    write: Callable[[range, CSR], bool | None],
+    ranges: list[range],
+    room: Callable[[range], int],
+    dtype: np.dtype | type,
+) -> CSR:
+    """The matrix of which each thread writes a range of rows.
+
+    Args:
+        write: Fills a matrix with some rows. If it answers False, it gets twice the room.
+        ranges: The rows of each thread.
+        room: The entries that some rows are expected to have at most.
+        dtype: That of the values.
+    """
+
+    def task(rows: range) -> CSR:
+        # The first range has room for all, so only the others are copied.
+        capacity = room(rows if rows is not ranges[0] else range(ranges[-1].stop))
+        while write(rows, out := allocate(len(rows), capacity, dtype)) is False:
+            capacity *= 2
+        return out
+
+    parts = threads.run(task, ranges)
     if len(parts) == 1:
         return parts[0]
-    rows = np.cumsum([0, *(len(part[0]) - 1 for part in parts)])
     ends = np.cumsum([0, *(int(part[0][-1]) for part in parts)])
     fits = ends[-1] <= len(parts[0][1])
-    out = allocate(rows[-1], 0 if fits else ends[-1], parts[0][2].dtype)
+    out = allocate(ranges[-1].stop, 0 if fits else ends[-1], dtype)
     out = (out[0], *parts[0][1:]) if fits else out
     out[0][0] = 0
 
     def copy(k: int) -> None:
-        out[0][rows[k] + 1 : rows[k + 1] + 1] = parts[k][0][1:] + np.uint32(ends[k])
+        out[0][ranges[k].start + 1 : ranges[k].stop + 1] = parts[k][0][1:] + np.uint32(ends[k])
         if k > 0 or not fits:
             for target, source in zip(out[1:], parts[k][1:], strict=True):
                 target[ends[k] : ends[k + 1]] = source[: ends[k + 1] - ends[k]]
@@ -69,7 +92,25 @@ def finish(out: CSR, num_columns: int) -> csr_array:
     return local
 
 
-@compiled
+@streaming
+def _find_holders(dofs: np.ndarray, starts: np.ndarray, holders: np.ndarray) -> None:
+    for dof in dofs:
+        starts[dof + _1 + _1] += _1
+    for dof in range(2, len(starts)):
+        starts[dof] += starts[dof - 1]
+    for place, dof in enumerate(dofs):
+        holders[starts[dof + _1]] = place
+        starts[dof + _1] += _1
+
+
+def find_holders(cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For so many dofs, the start of each one's places in the flattened cells; and those."""
+    starts, holders = np.zeros(count + 2, np.uint32), np.empty(cells.size, np.uint32)
+    _find_holders(cells.ravel(), starts, holders)
+    return starts[:-1], holders
+
+
+@streaming
 def select(A: CSR, rows: np.ndarray, new_columns: np.ndarray, out: CSR) -> None:
     """Copy the masked rows with new column numbers, dropping −1. ``out`` may share A's entries."""
     pointers, columns, values = A

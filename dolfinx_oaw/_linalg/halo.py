@@ -45,6 +45,8 @@ class Partition:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Local numbers of global indices, and the ghosts with any new ones appended."""
         ghosts = np.empty(0, np.int64) if ghosts is None else ghosts
+        if self.size == self.total:
+            return indices.astype(np.int32), ghosts
         local = indices - self.start
         foreign = (local < 0) | (local >= self.size)
         ghosts = np.concatenate([ghosts, np.setdiff1d(indices[foreign], ghosts)])
@@ -104,7 +106,8 @@ class Halo:
     def to_global(self, local: np.ndarray) -> np.ndarray:
         """The same for some local indices. Not collective."""
         numbers, size = local + np.int64(self.partition.start), self.partition.size
-        numbers[local >= size] = self.ghosts[local[local >= size] - size]
+        if len(self.ghosts):
+            numbers[local >= size] = self.ghosts[local[local >= size] - size]
         return numbers
 
     @contextmanager

@@ -1,5 +1,6 @@
 """Numba's decorators, with the options that all compiled loops share."""
 
+import gc
 import warnings
 
 from numba import njit, types
@@ -26,29 +27,39 @@ def _can_cache() -> bool:
     return True
 
 
-class _Announcer(event.Listener):
-    """Says once that a loop of ours is not in the cache."""
+class _Listener(event.Listener):
+    """Says once that a loop of ours is not in the cache, and pauses the garbage collector for it.
 
-    has_spoken = False
+    That would take a tenth of the time. Numba compiles under a lock, so one thread comes at a time.
+    """
+
+    def __init__(self) -> None:
+        self._has_spoken = False
+        self._paused_for: object = None
 
     def on_start(self, happening: event.Event) -> None:
         # All of the process's compilations come here, and not each is of a function.
         function = getattr(happening.data["dispatcher"], "py_func", None)
-        module = getattr(function, "__module__", None) or ""
-        if module.startswith("dolfinx_oaw.") and not self.has_spoken:
-            self.has_spoken = True
+        if not (getattr(function, "__module__", None) or "").startswith("dolfinx_oaw."):
+            return
+        if not self._has_spoken and _CACHED["cache"]:
+            self._has_spoken = True
             progress.announce(
                 "dolfinx_oaw is compiling the loops that this problem needs. That can take half a "
                 "minute, and later runs find them in a cache."
             )
+        if gc.isenabled():
+            self._paused_for = happening.data
+            gc.disable()
 
     def on_end(self, happening: event.Event) -> None:
-        """There is nothing more to say."""
+        if happening.data is self._paused_for:
+            self._paused_for = None
+            gc.enable()
 
 
 _CACHED = {"cache": _can_cache(), "nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-if _CACHED["cache"]:
-    event.register("numba:compile", _Announcer())
+event.register("numba:compile", _Listener())
 compiled = njit(**_CACHED)
 # For loops that allocate nothing. Numba would count references to the arrays for every row.
 streaming = njit(_nrt=False, **_CACHED)

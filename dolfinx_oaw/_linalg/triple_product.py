@@ -7,7 +7,7 @@ from scipy.sparse import coo_array, csr_array
 
 from dolfinx_oaw._base import threads
 from dolfinx_oaw._base.mpi import on_any_rank, shared_errors
-from dolfinx_oaw._linalg.csr import CSR, allocate, arrays, finish, rows_of, stack
+from dolfinx_oaw._linalg.csr import CSR, allocate, arrays, finish, rows_of, write_rows
 from dolfinx_oaw._linalg.forests import Router
 from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.jit import inlined, streaming
@@ -40,6 +40,8 @@ def _triple_product(
     """
     pointers, columns, values = out
     nothing = zero(layout)
+    if not known:
+        pointers[0] = 0
     for row in range(len(pointers) - 1):
         count, length, start = 0, 0, np.int64(pointers[row])
         for p in range(L[0][row], L[0][row + 1]):
@@ -118,21 +120,14 @@ def _sandwich(
         given, known = (rows_of(L, rows), A, R, rows_of(E, rows)), pattern is not None
         return _triple_product(*given, *sums, _flattened(out), known, layout_of(out[2]))
 
-    def find(rows: range) -> CSR:
-        # The first range has room for all.
-        capacity = min(2 * middle.nnz // (len(ranges) if rows.start else 1) + 1, 2**31 - 1)
-        while True:
-            out = allocate(len(rows), capacity, middle.dtype)
-            out[0][0] = 0
-            if fill(rows, out):
-                return out
-            capacity *= 2
+    def room(rows: range) -> int:
+        return min(2 * middle.nnz * len(rows) // height + 1, 2**31 - 1)
 
     with shared_errors(comm):
         if height == 0:
             return extra
         if pattern is None:
-            return finish(stack(threads.run(find, ranges)), width)
+            return finish(write_rows(fill, ranges, room, middle.dtype), width)
         out = allocate(height, len(pattern[1]), middle.dtype)
         out[0][:], out[1][:] = pattern
         threads.run(lambda rows: fill(rows, rows_of(out, rows)), ranges)

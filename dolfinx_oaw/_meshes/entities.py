@@ -41,6 +41,14 @@ def cell_corners(domain: Mesh) -> np.ndarray:
     return domain.geometry.x[compat.cell_nodes(domain)[: num_owned_cells(domain), :count]]
 
 
+def vertex_positions(domain: Mesh, vertices: np.ndarray, halo: Halo) -> np.ndarray:
+    """Of the owned vertices, given those of each owned cell in some layout. Collective."""
+    nodes = np.full(halo.partition.size + len(halo.ghosts), -1, np.int32)
+    nodes[vertices] = compat.cell_nodes(domain)[: len(vertices), : vertices.shape[1]]
+    present = np.flatnonzero(nodes >= 0)
+    return halo.collect(present, domain.geometry.x[nodes[present]])
+
+
 def ridges_of(domain: Mesh) -> np.ndarray:
     """The ridges of each local facet: its edges in 3D, and its ends in 2D. Collective."""
     topology, dim = domain.topology, domain.topology.dim

@@ -17,6 +17,8 @@ NO_MASS = 8e-15
 _LAYER_PHASE, _STRONG_PHASE = np.radians(8), np.radians(40)
 # Beyond this phase, no relaxation is stable in 3D.
 _STEEP_PHASE = np.radians(62)
+# So many of the rows with a strong phase tell what has turned them.
+_SAMPLE = 1000
 
 
 def _mass_terms(subspaces: Subspaces, A: Matrix, rows: np.ndarray) -> np.ndarray:
@@ -56,14 +58,16 @@ def has_layer(subspaces: Subspaces, A: Matrix, main: complex) -> bool:
     if main != 1:
         diagonal /= main
     rows = np.abs(diagonal.imag) > np.tan(_STRONG_PHASE) * diagonal.real
-    if A.rows.count(rows) == 0:
+    if (count := A.rows.count(rows)) == 0:
         return False
+    rows[np.flatnonzero(rows)[np.random.default_rng(0).random(rows.sum()) > _SAMPLE / count]] = 0
     # Loss, ports and coarse cells turn the diagonal too, but by their mass term. That can cancel
     # in a single row, so its neighbours have a say.
     near, shares = rows | A.touched_by(rows), np.zeros(len(rows))
     shares[near] = _ratio(_mass_terms(subspaces, A, near), np.abs(diagonal[near]))
     shares = np.maximum(shares, _ratio(A.apply_absolute(shares), A.row_sizes))
-    return A.rows.count(rows & (shares < 0.5)) > max(0.1 * A.rows.count(rows), 1e-3 * A.rows.total)
+    share = A.rows.count(rows & (shares < 0.5)) / A.rows.count(rows)
+    return share > max(0.1, 1e-3 * A.rows.total / count)
 
 
 def is_mild(A: Matrix, main: complex) -> bool:

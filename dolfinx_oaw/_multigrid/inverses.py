@@ -16,7 +16,7 @@ from dolfinx_oaw._linalg.lanes import Layout, axpy, load, store, turned, zero
 # a patch that this makes singular is shifted: elsewhere a shift could cancel a small mass term.
 _SINGULAR, _SHIFTS = 1e9, (1e-15, 1e-6)
 # Beside the diagonal entries: the most that a step of elimination adds, and a gap in symmetry.
-_GROWTH, _ASYMMETRY = 1e3, 1e-13
+_GROWTH, _ASYMMETRY = 1e3, 0.1 / _SINGULAR
 # The bits of a patch's kind.
 _COMPLEX, _SQUARE = 1, 2
 _SHORT, _LANES = 16, 4
@@ -173,7 +173,10 @@ def invert_patches(A: CSR, width: int, starts: np.ndarray, dofs: np.ndarray) -> 
     """Those of a matrix with so many columns. Room that stays unwritten costs no memory."""
     sizes, parts = np.diff(starts).astype(np.int64), 1 + np.iscomplexobj(A[2])
     offsets = np.append(0, np.cumsum(parts * sizes * (sizes + 1) // 2))
-    members, kinds = (starts.astype(np.int64), dofs.astype(np.uint32)), np.zeros(len(sizes), np.int8)
+    members, kinds = (
+        (starts.astype(np.int64), dofs.astype(np.uint32)),
+        np.zeros(len(sizes), np.int8),
+    )
     patches = (*members, kinds, offsets, np.empty(offsets[-1]), np.empty(0))
     room = _LANES * (1 + sizes.max(initial=0) // _LANES)
 

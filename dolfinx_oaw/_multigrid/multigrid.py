@@ -124,6 +124,12 @@ class Multigrid:
             j -= 1
         return j
 
+    def is_smoothed(self, j: int) -> bool:
+        """Whether level j is above the base. If it can, it spares the products that find that."""
+        if "base" not in vars(self) and j > self.levels.floor:
+            return not self.is_saddle_point
+        return j > self.base
+
     @cached_property
     def is_saddle_point(self) -> bool:
         """Whether a mixed space has a part that only constrains the others."""
@@ -137,9 +143,14 @@ class Multigrid:
             return False
         budget = np.inf
         if not self._is_hurried:
-            degree = self.subspaces(j).degree
+            dimension = self.levels.dimension
             above = costs.plain_cycle(self.matrix(finest), self.subspaces(finest).degree)
-            budget = costs.descent(A, degree, is_built=j > min(self._matrices)).total(_SOLVES)
+            budget = costs.descent(A, self.subspaces(j).degree, dimension).total(_SOLVES)
+            if 0 < j <= self.levels.floor:
+                # A decomposition has the matrices below in any case, and would factorise them too.
+                budget *= 1 - 2.0**-dimension
+            else:
+                budget += costs.lower_levels(A, is_built=j > min(self._matrices)).setup
             budget += _SLOWER * _SOLVES * above.use * (j < finest) + _NEGLIGIBLE
         if j < finest and direct.estimate.setup > _NEGLIGIBLE / 10 and self.has_layer:
             budget *= _IN_LAYER

@@ -51,14 +51,19 @@ _CAUSES = {
 }
 
 
-def _causes(multigrid: Multigrid, base: int, j: int) -> list[str]:
-    """Of a stall of the cycle between two levels, with the likeliest first."""
+def _is_too_coarse(multigrid: Multigrid, base: int, j: int) -> bool:
+    """For the wave. The base would saturate the measure, so it is taken on level j and scaled."""
     subspaces, A, layer = multigrid.subspaces(j), multigrid.matrix(j), multigrid.layer(j)
-    # A coarse level would saturate the measure, so it is taken on the fine one and scaled.
     ratio = (multigrid.matrix(base).rows.total / A.rows.total) ** (1 / multigrid.levels.dimension)
     resolution = diagnostics.dofs_per_wavelength(subspaces, A, multigrid.phase, layer)
+    return resolution < np.inf and resolution * ratio < _RESOLVED
+
+
+def _causes(multigrid: Multigrid, base: int, j: int) -> list[str]:
+    """Of a stall of the cycle between two levels, with the likeliest first."""
+    subspaces, layer = multigrid.subspaces(j), multigrid.layer(j)
     present = {
-        "wave": resolution < np.inf and resolution * ratio < _RESOLVED,
+        "wave": _is_too_coarse(multigrid, base, j),
         "layer": layer is not None,
         "flat": subspaces.flat_share > STRETCHED or subspaces.blocks.hard is not None,
     }
@@ -132,13 +137,14 @@ class MultigridPlan(Plan):
         """Whether there is a cycle, and the user has left it to the solver."""
         multigrid = self._multigrid
         tuned = multigrid.has_users_smoother or "mg_sweeps" in multigrid.options
-        return bool(self._levels) and not multigrid.is_pinned and not tuned
+        return multigrid.is_smoothed(self._j) and not multigrid.is_pinned and not tuned
 
     def shortcut(self, saving: float) -> Remedy | None:
         multigrid, j = self._multigrid, self._j
         if not self._is_open or multigrid.has_smoother(j):
             return None
-        typical = multigrid.direct(j).typical(self._seems_symmetric).total(1)
+        # The price of a symmetric matrix is the lower, and needs no test.
+        typical = multigrid.direct(j).typical(True).total(1)
         if multigrid.is_strong:
             cost, reason = multigrid.candidate(j, True).cost(), "its smoother would cost more"
             fits = memory.fits(self._A.comm, cost.memory)
@@ -150,21 +156,24 @@ class MultigridPlan(Plan):
             in_doubt = multigrid.levels.dimension == 2 and typical > budget
             if in_doubt and (multigrid.subspaces(j).flat_share > STRETCHED or multigrid.has_layer):
                 budget = _HARD * cost.total(_BEST)
-            elif in_doubt and typical > _SLOW_WAVE and self._barely_resolves():
-                below = multigrid.direct(multigrid.base).typical(True).use
+            elif in_doubt and typical > _SLOW_WAVE and (base := self._base_of_wave()) is not None:
+                below, reason = multigrid.direct(base).typical(True).use, _CAUSES["wave"][0]
                 budget = _HARD * cost.total(_BEST) + _REMEDIED * below
         if typical > budget:
             return None
         remedy = self._move(j, reason)
         return remedy if remedy and remedy.seconds < budget else None
 
-    def _barely_resolves(self) -> bool:
-        """Whether the wave has stalled the cycle lower down, or will on this level."""
+    def _base_of_wave(self) -> int | None:
+        """Where the direct solve is, or will come to be, if a barely resolved wave stalls it."""
         multigrid, base = self._multigrid, self._multigrid.base
         if multigrid.reasons.get(base) == _CAUSES["wave"][0]:
-            return True
-        below = multigrid.subspaces(base), multigrid.matrix(base), multigrid.phase
-        return self._j == base + 1 and diagnostics.dofs_per_wavelength(*below, None) < _RESOLVED
+            return base
+        # On the finest level, the measure would cost as much as several iterations.
+        measured = min(base + 1, multigrid.levels.finest - 1)
+        if self._j <= base + 2 and _is_too_coarse(multigrid, base, measured):
+            return self._j - 1
+        return None
 
     def remedies(self, may_move: bool) -> list[Remedy]:
         multigrid, found = self._multigrid, []

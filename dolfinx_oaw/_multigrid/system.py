@@ -7,6 +7,7 @@ from itertools import takewhile
 
 import numpy as np
 
+from dolfinx_oaw._base import blas
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._linalg.family import Update
 from dolfinx_oaw._linalg.matrix import Matrix
@@ -127,6 +128,7 @@ class System:
             self._supervisor = (j, Supervisor(A, plan, self._options))
         return self._supervisor[1]
 
+    @blas.held()
     def solve(
         self,
         j: int,
@@ -160,6 +162,7 @@ class System:
         limits = Limits.of(self._options) if monitor is None else monitor.limits
         return self._gauged(j, solve, b, x, replace(limits, rtol=min(rtol, limits.rtol)), data)
 
+    @blas.held()
     def solve_all(self, j: int, B: np.ndarray, X: np.ndarray) -> list[Convergence]:
         """The same for right-hand sides and guesses in rows, which share their cycles."""
         results = []

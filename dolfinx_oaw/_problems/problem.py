@@ -12,7 +12,7 @@ from dolfinx_oaw._assembly.checks import check_problem
 from dolfinx_oaw._assembly.forms import Forms
 from dolfinx_oaw._assembly.inputs import Inputs
 from dolfinx_oaw._assembly.load import Load
-from dolfinx_oaw._base import progress
+from dolfinx_oaw._base import blas, progress
 from dolfinx_oaw._base.arguments import check_integer, check_tolerance
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._base.scalars import check_scalar_type
@@ -126,7 +126,7 @@ class MultiscaleProblem:
         self._scheme_levels = levels
         self.spaces = spaces_of(levels)
         if self._depth.coarsens:
-            with progress.shown(levels.comm):
+            with progress.shown(levels.comm), blas.held():
                 progress.step("assembling and coarsening")
                 self._choose_levels(self._forms.preview())
         kind = self._options.text("pc_type", "")
@@ -144,6 +144,7 @@ class MultiscaleProblem:
             self.spaces = spaces_of(levels)
         return levels
 
+    @blas.held()
     def _assemble(self, given: tuple[Matrix, Load] | None = None) -> tuple[Scheme, Load]:
         """Read the inputs again. The solvers are kept while levels and matrix stay the same."""
         self._inputs.update()

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from dolfinx_oaw._assembly.load import Load
-from dolfinx_oaw._base import progress
+from dolfinx_oaw._base import blas, progress
 from dolfinx_oaw._base.arguments import check_level
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._base.sharing import shared_space, zero_function
@@ -149,6 +149,7 @@ class MultiscaleSolution:
         if self.u is not self._sum:
             self.u.x.array[:] = self._sum.x.array
 
+    @blas.held()
     def _add_component(self, name: str) -> fem.Function:
         if self._pending is None:
             raise ValueError(

@@ -48,20 +48,24 @@ def product(A: Matrix) -> Cost:
 
 def inversion(count: float, squares: float, cubes: float) -> Cost:
     """Dense inverses of patches, from the sums of the powers of their sizes."""
-    return Cost(3e-6 * count + 2e-8 * squares + _FLOP * cubes, 0, SCALAR_BYTES * squares)
+    return Cost(2e-7 * count + 1.4e-8 * squares + _FLOP / 3 * cubes, 0, SCALAR_BYTES * squares)
 
 
 def plain_cycle(A: Matrix, degree: int) -> Cost:
     """An iteration of multigrid with the default smoothers, before any is built. Collective."""
     in_patches = 0 if degree == 1 else A.rows.total
-    use = 11 * product(A).use + 2.4e-7 * in_patches
-    return Cost(5 * use + 2.9e-6 * in_patches, use)
+    use = 11 * product(A).use + 1.7e-7 * in_patches
+    return Cost(5 * use + 1e-6 * in_patches, use)
 
 
-def descent(A: Matrix, degree: int, is_built: bool) -> Cost:
-    """A cycle on a level over a lower degree or a coarsened one, which may not be built yet."""
-    cycle, one = plain_cycle(A, degree), product(A).use
-    return Cost(cycle.setup + (65 if is_built else 165) * one, 2.5 * cycle.use)
+def descent(A: Matrix, degree: int, dimension: int) -> Cost:
+    """The cycle from a level down through coarsened ones, whose rows are long in 3D."""
+    return plain_cycle(A, degree).used(2.5 if dimension == 3 else 1.2)
+
+
+def lower_levels(A: Matrix, is_built: bool) -> Cost:
+    """The Galerkin products beneath a level, and its coarsening unless that is built."""
+    return Cost((65 if is_built else 165) * product(A).use)
 
 
 def ordering(A: Matrix, dissection: bool) -> float:
@@ -82,6 +86,12 @@ def typical_fill(size: int, dimension: int) -> tuple[float, float]:
     if dimension == 2:
         return 10 * size**1.5, 6 * size**1.15
     return 1.5 * size**2, 5 * size ** (4 / 3)
+
+
+def dissected_fill(size: int, flops: float, entries: float) -> tuple[float, float]:
+    """Those of nested dissection in 3D, given those of minimum fill. It gains little if small."""
+    gain = min(max(size / 6000, 1) ** 0.35, 2.7)
+    return flops / gain, entries / gain ** (1 / 3)
 
 
 def thick_fill(A: Matrix) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Sparse factorisations, and what they will cost."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import cached_property
 
 from mpi4py import MPI
@@ -8,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_oaw._base import progress
+from dolfinx_oaw._base import blas, progress
 from dolfinx_oaw._base.mpi import on_any_rank, shared_errors
 from dolfinx_oaw._linalg.gathering import Gathered, Gathering
 from dolfinx_oaw._linalg.halo import Halo, Partition
@@ -26,15 +27,15 @@ SINGULAR = (
 _ZERO_PIVOT = (-6, -10)
 _OUTGROWN = (-8, -9, -11, -12, -14, -15, -17, -20)
 _NO_MEMORY = (-5, -7, -13, -19)
-# Approximate minimum fill orders ten times as fast as nested dissection, which in 3D then needs
-# about this share of the operations and entries.
+# Approximate minimum fill orders ten times as fast as nested dissection.
 MINIMUM_FILL = {"icntl_7": 2}
-_DISSECTED = (1 / 2.7, 1 / 1.4)
 # The most rows, and the fewest entries in each, of a matrix such as a deeply coarsened level's.
 _THICK = (6000, 100)
 _SINGULAR_CONDITION = 1e15
 # A factorisation of up to so many seconds is left to one rank, where its solves send no messages.
 _ALONE = 0.1
+# One of more rows gains more from the threads of BLAS than their spinning then costs.
+_LARGE = 10_000
 
 
 class SingularError(RuntimeError):
@@ -86,7 +87,8 @@ class Factorisation:
         # The spare workspace, in per cent.
         for spare in (50, 400, 3000):
             defaults = _defaults(rows, symmetric, options, {**(mumps or {}), "icntl_14": spare})
-            self._ksp = options.create_ksp(A, defaults)
+            with blas.released() if rows.total > _LARGE else nullcontext():
+                self._ksp = options.create_ksp(A, defaults)
             status = _status(self._ksp, rows, defaults)
             if status == 0:
                 return
@@ -213,7 +215,7 @@ class Direct:
         if not entries:  # the analysis has failed, and the factorisation will say why
             return estimate, True
         plain = self._price(flops, entries, dissection=False)
-        dissected = self._price(_DISSECTED[0] * flops, _DISSECTED[1] * entries, dissection=True)
+        dissected = self._price(*costs.dissected_fill(A.rows.total, flops, entries), True)
         if plain.setup < dissected.setup and memory.fits(A.comm, plain.memory):
             return plain, False
         return dissected, True
@@ -247,8 +249,7 @@ class Direct:
             if not self._options:
                 check_memory(A.rows, cost.memory)
             progress.step(f"factorising {A.rows.total:,} dofs", cost.setup)
-            mumps = None if dissection else MINIMUM_FILL
-            self._factorise(cost, mumps)
+            self._factorise(cost, ({} if dissection else MINIMUM_FILL) | _scaling(A))
         except MemoryError:
             self._refused = True
             raise
@@ -258,7 +259,7 @@ class Direct:
             raise SingularError(SINGULAR)
         return self
 
-    def _factorise(self, cost: costs.Cost, mumps: Mapping[str, object] | None) -> None:
+    def _factorise(self, cost: costs.Cost, mumps: Mapping[str, object]) -> None:
         A, options, is_symmetric = self._A, self._options, self._A.is_symmetric
         if A.comm.size == 1 or options or cost.setup > _ALONE:
             matrix = A.to_petsc(read_only=not options)
@@ -282,6 +283,11 @@ class Direct:
         if self._factor is not None:
             self._factor.close()
         self._factor, self.action = None, _idle
+
+
+def _scaling(A: Matrix) -> dict[str, int]:
+    """By the diagonal, if that is of each row's size. MUMPS's own costs up to a sixth more."""
+    return {} if A.rows.count(np.abs(A.diagonal) <= 1e-3 * A.row_sizes) else {"icntl_8": 1}
 
 
 def _idle(b: np.ndarray, x: np.ndarray) -> None:

@@ -6,8 +6,8 @@ from scipy.sparse import csr_array, eye_array, kron
 
 from dolfinx_oaw._base import threads
 from dolfinx_oaw._base.mpi import shared_errors
-from dolfinx_oaw._linalg.csr import CSR, allocate, finish, stack
-from dolfinx_oaw._linalg.jit import compiled
+from dolfinx_oaw._linalg.csr import CSR, finish, write_rows
+from dolfinx_oaw._linalg.jit import streaming
 from dolfinx_oaw._linalg.matrix import Matrix, prune
 from dolfinx_oaw._meshes.descent import Descent, bits
 from dolfinx_oaw._spaces import elements
@@ -20,7 +20,7 @@ _NOISE = 1e-11
 _Choice = tuple[np.ndarray, np.ndarray]
 
 
-@compiled
+@streaming
 def _expand(
     places: np.ndarray,
     left: _Choice,
@@ -28,18 +28,20 @@ def _expand(
     right: _Choice,
     source_cells: np.ndarray,
     source_dofs: np.ndarray,
+    row: np.ndarray,
     out: CSR,
 ) -> None:
     """One row of left · middle · right for each place, which is a cell and a local dof."""
     pointers, columns, values = out
-    height, width = middle[0].shape[1:]
-    row = np.empty(width)
-    size = 0
+    height, width = np.uint32(middle[0].shape[1]), np.uint64(len(row))
+    size = np.uint64(0)
     pointers[0] = 0
-    for n, place in enumerate(places):
-        cell, local = divmod(place, height)
-        a, b, c, source = left[1][cell], middle[1][cell], right[1][cell], source_cells[cell]
-        row[:] = 0
+    for n in range(np.uint64(len(places))):
+        cell = np.uint32(places[n]) // height
+        local, source = np.uint32(places[n] - cell * height), np.uint32(source_cells[cell])
+        a, b, c = np.uint32(left[1][cell]), np.uint32(middle[1][cell]), np.uint32(right[1][source])
+        for j in range(width):
+            row[j] = 0
         for k in range(height):
             factor = left[0][a, local, k]
             if factor != 0:
@@ -50,8 +52,8 @@ def _expand(
             for k in range(width):
                 value += row[k] * right[0][c, k, j]
             columns[size], values[size] = source_dofs[source, j], value
-            size += abs(value) > _NOISE
-        pointers[n + 1] = size
+            size += np.uint64(abs(value) > _NOISE)
+        pointers[n + np.uint64(1)] = size
 
 
 def _rows(
@@ -64,19 +66,17 @@ def _rows(
 ) -> csr_array:
     """Rows of a cellwise map between reference elements, in the global bases. Collective."""
     left = (target.from_reference, target.orientations[target_cells])
-    right = (source.to_reference, source.orientations[source_cells])
+    right = (source.to_reference, source.orientations)
     middle, width = (np.ascontiguousarray(tables[0]), tables[1]), source.element.dim
 
-    def expand(part: range) -> CSR:
-        # The first range has room for all.
-        out = allocate(len(part), width * (len(part) if part.start else len(places)), np.float64)
+    def expand(part: range, out: CSR) -> None:
         chosen = places[part.start : part.stop]
-        _expand(chosen, left, middle, right, source_cells, source.cells, out)
-        return out
+        _expand(chosen, left, middle, right, source_cells, source.cells, np.empty(width), out)
 
     with shared_errors(target.partition.comm):
-        parts = threads.run(expand, threads.split(len(places), len(places) * width**2))
-        rows = finish(stack(parts), source.num_blocks)
+        ranges = threads.split(len(places), len(places) * width**2)
+        entries = write_rows(expand, ranges, lambda part: width * len(part), float)
+        rows = finish(entries, source.num_blocks)
     if source.block_size > 1:
         rows = csr_array(kron(rows, eye_array(source.block_size), format="coo"))
     return rows

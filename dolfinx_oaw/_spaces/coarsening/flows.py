@@ -16,7 +16,7 @@ import numpy as np
 
 from dolfinx_oaw._base import threads
 from dolfinx_oaw._base.mpi import shared_errors
-from dolfinx_oaw._linalg.csr import CSR, allocate, finish, stack
+from dolfinx_oaw._linalg.csr import CSR, finish, write_rows
 from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._linalg.jit import streaming, subroutine
 from dolfinx_oaw._linalg.matrix import ROUND_OFF, Matrix
@@ -320,25 +320,15 @@ def create_flows(
     rows = (needed[:, 0].copy(), needed[:, 1:].copy(), extend(weights))
     vertices = (halo.global_indices(), halo.extend(coarse.x[:owned]), starts, stops)
 
-    def fill(part: range) -> CSR:
+    def fill(part: range, out: CSR) -> bool:
         fine = tuple(
             each[part.start : part.stop] for each in (ends, walls, graph.barriers, shares, areas)
         )
-        # The first range has room for all.
-        capacity = 12 * (len(part) if part.start else len(walls)) + _MOST**2
-        while not _fill(
-            fine,
-            rows,
-            vertices,
-            edges,
-            _allocate_work(),
-            out := allocate(len(part), capacity, float),
-        ):
-            capacity *= 2
-        return out
+        return _fill(fine, rows, vertices, edges, _allocate_work(), out)
 
     with shared_errors(graph.edges.comm):
-        parts = threads.run(fill, threads.split(len(walls), 300 * len(walls)))
-        P = finish(stack(parts), len(edges[0]))
+        ranges = threads.split(len(walls), 300 * len(walls))
+        entries = write_rows(fill, ranges, lambda part: 12 * len(part) + _MOST**2, float)
+        P = finish(entries, len(edges[0]))
     P.data *= np.repeat(signs, np.diff(P.indptr))
     return Matrix(P, graph.edges, columns)

@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import csr_array, triu
 
+from dolfinx_oaw._base import threads
 from dolfinx_oaw._base.mpi import shared_errors
+from dolfinx_oaw._linalg.csr import CSR, find_holders, finish, write_rows
 from dolfinx_oaw._linalg.halo import Halo, Partition
-from dolfinx_oaw._linalg.indices import check_count
+from dolfinx_oaw._linalg.jit import streaming
 from dolfinx_oaw._linalg.matrix import Matrix, main_phase
-from dolfinx_oaw._meshes.entities import cell_corners
+from dolfinx_oaw._meshes.entities import vertex_positions
 from dolfinx_oaw._meshes.points import bounding_box
 from dolfinx_oaw._spaces import elements, transfers
 from dolfinx_oaw._spaces.coarsening.barriers import edge_depths, mark_barriers, nodal_depths
@@ -62,7 +63,7 @@ class MeshGraph:
         halo = Halo(
             Partition(comm, nodes.partition.size // size), nodes.halo.ghosts[::size] // size
         )
-        x = halo.collect(cells, cell_corners(mesh))
+        x = vertex_positions(mesh, cells, halo)
         edges = (cells[:, :0].copy(), 0) if potential is None else (dofs.cells, dofs.num_blocks)
         sums, curls = unit_operators(mesh.basix_cell(), halo.extend(x), cells, *edges)
         self._units = np.array([halo.total(each) for each in sums.T])
@@ -179,15 +180,44 @@ class MeshGraph:
         return fixed, alpha[None], -beta / alpha / main_phase(A)
 
 
+@streaming
+def _find_later(
+    begin: int,
+    cells: np.ndarray,
+    holders: tuple[np.ndarray, np.ndarray],
+    seen: np.ndarray,
+    out: CSR,
+) -> None:
+    """For some vertices, the higher ones in their cells."""
+    (starts, held), (pointers, columns, _) = holders, out
+    count, size = np.uint32(cells.shape[1]), np.uint64(0)
+    pointers[0] = 0
+    for n in range(len(pointers) - 1):
+        i = begin + n
+        for h in range(starts[i], starts[i + 1]):
+            cell = np.uint32(held[h] // count)
+            for k in range(count):
+                j = columns[size] = cells[cell, k]
+                size += np.uint64((j > i) & (seen[j] != i))
+                seen[j] = i
+        pointers[n + 1] = size
+
+
 def _pairs(halo: Halo, cells: np.ndarray) -> Matrix:
     """An entry for each two vertices of a cell, from the lower global number to the higher."""
-    numbers = halo.global_indices()
-    with shared_errors(halo.partition.comm):
-        check_count(cells.size, "corners of cells")
-    pointers = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
-    entries = (np.ones(cells.size, bool), cells.ravel(), pointers)
-    incidence = csr_array(entries, shape=(len(cells), len(numbers)))
-    pairs = triu(incidence.T @ incidence, 1)
-    i, j = numbers[pairs.row], numbers[pairs.col]
-    rows = halo.partition
-    return Matrix.from_entries(rows, rows, np.minimum(i, j), np.maximum(i, j), pairs.data)
+    numbers, rows, cells = halo.global_indices(), halo.partition, cells.view(np.uint32)
+    holders = starts, _ = find_holders(cells, len(numbers))
+
+    def find(part: range, out: CSR) -> None:
+        _find_later(part.start, cells, holders, np.full(len(numbers), -1, np.int32), out)
+
+    def room(part: range) -> int:
+        return int(starts[part.stop] - starts[part.start]) * (cells.shape[1] - 1) + 1
+
+    with shared_errors(rows.comm):
+        ranges = threads.split_rows(starts, cells.shape[1])
+        pairs = finish(write_rows(find, ranges, room, bool), len(numbers))
+    i, j = np.repeat(numbers, np.diff(pairs.indptr)), numbers[pairs.indices]
+    return Matrix.from_entries(
+        rows, rows, np.minimum(i, j), np.maximum(i, j), np.ones(len(i), bool)
+    )

@@ -136,9 +136,10 @@ def _create_leans(
     shared = (graph.halo.extend(each) for each in (traits.marks, traits.high, traits.low))
     allowed = _may_lean(graph.ends, needs, *shared)
     allowed[graph.barriers] = False
-    ends, rows = graph.halo.to_global(graph.ends), graph.vertices
-    inwards = np.outer(graph.edges.numbers() + 1, [-1, 1])
-    leans = Matrix.from_entries(rows, rows, ends[allowed], ends[:, ::-1][allowed], inwards[allowed])
+    ends, rows = graph.halo.to_global(graph.ends).ravel(), graph.vertices
+    sides = np.flatnonzero(allowed)
+    inwards = (graph.edges.start + 1 + (sides >> 1)) * (2 * (sides & 1) - 1)
+    leans = Matrix.from_entries(rows, rows, ends[sides], ends[sides ^ 1], inwards)
 
     # Walls and interfaces rank high, and their ridges and corners higher, so they keep their shape.
     features = np.bitwise_count(traits.marks) + (traits.high - traits.low > _JUMP).sum(axis=1)

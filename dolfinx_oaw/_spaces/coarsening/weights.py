@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_oaw._base import threads
 from dolfinx_oaw._linalg.csr import CSR
 from dolfinx_oaw._linalg.jit import streaming, subroutine
 from dolfinx_oaw._spaces.coarsening.vertices import Clusters
@@ -114,9 +115,11 @@ def _weigh(
     work: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     supports: np.ndarray,
     weights: np.ndarray,
+    begin: int,
+    end: int,
 ) -> None:
     (pointers, columns, _), (points, candidates, used, q, M) = leans, work
-    for a in range(len(x)):
+    for a in range(begin, end):
         for slot in range(WIDTH):
             supports[a, slot], weights[a, slot] = roots[a], slot == 0
         if is_root[a] and not faces[a]:
@@ -167,9 +170,13 @@ def create_weights(
     halo = clusters.leans.halo
     roots, places = halo.extend(clusters.roots), halo.extend(places)
     most, room = 1 + np.diff(clusters.leans.local.indptr).max(initial=0), _CORNERS + 1
-    candidates, used = np.empty(most, np.int64), np.empty(room, np.int64)
-    work = np.empty((most, 4)), candidates, used, np.empty(room), np.empty((room, room))
     out = np.empty((len(x), WIDTH), np.int64), np.empty((len(x), WIDTH))
     given = clusters.leans.csr, x, roots, places, clusters.is_root, faces, clusters.ceilings
-    _weigh(*given, work, *out)
+
+    def weigh(part: range) -> None:
+        candidates, used = np.empty(most, np.int64), np.empty(room, np.int64)
+        work = np.empty((most, 4)), candidates, used, np.empty(room), np.empty((room, room))
+        _weigh(*given, work, *out, part.start, part.stop)
+
+    threads.run(weigh, threads.split(len(x), 300 * len(x)))
     return out

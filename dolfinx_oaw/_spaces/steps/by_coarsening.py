@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from dolfinx_oaw._linalg import csr
 from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.least_squares import Implicit, left_inverse, orthogonal_to
 from dolfinx_oaw._linalg.matrix import Matrix, diagonal_entries, prune, with_unit_rows
@@ -84,26 +85,34 @@ class _ExactStep:
         return graph.gradient().transposed().submatrix(chosen, free).above(others)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _SmoothStep:
     """Of N1curl with straight coarse edges, whose P has no sparse left inverse."""
 
-    P: Matrix
+    P: Matrix | None
+    """A large one is given away, and made anew if it is needed again."""
     sums: Matrix
-    create_exact: Callable[[], _ExactStep]
+    create: Callable[[bool], _ExactStep]
+    """The same step once more, or the exact one."""
+    _is_first: bool = True
 
     def prolongation(self) -> Matrix:
-        return self.P.with_values(self.P.local.data.copy())
+        if (P := self.P) is None:
+            P = self.P = self.create(False).P
+        elif self._is_first and P.num_entries >= csr.LARGE * P.comm.size:
+            self.P = None
+        self._is_first = False
+        return P if self.P is None else P.with_values(P.local.data.copy())
 
     def interpolation(self) -> Implicit:
-        return left_inverse(self.P)
+        return left_inverse(self.prolongation())
 
     def data_interpolation(self) -> Matrix:
         return self.sums
 
     def kernel(self, C: Matrix, of_interpolation: bool, free: list[np.ndarray]) -> Implicit:
         """The exact step's P is near this one, so its kernel stays a basis when it is projected."""
-        exact = self.create_exact()
+        exact = self.create(True)
         near = exact.kernel(exact.P.submatrix(free[1], free[0]).transposed(), False, free)
         return orthogonal_to(C.transposed(), near)
 
@@ -158,8 +167,8 @@ def _descend(fine: GraphLevel, clusters: Clusters, exact: bool) -> tuple[GraphLe
     return coarse, _ExactStep(P, R, R)
 
 
-def _descend_exactly(fine: GraphLevel, kept: np.ndarray) -> _ExactStep:
-    return _descend(fine, create_clusters(fine.graph, fine.traits, fine.walls, kept), True)[1]
+def _descend_again(fine: GraphLevel, kept: np.ndarray, exact: bool) -> _ExactStep:
+    return _descend(fine, create_clusters(fine.graph, fine.traits, fine.walls, kept), exact)[1]
 
 
 def _without_media(level: GraphLevel) -> GraphLevel:
@@ -201,7 +210,7 @@ def _coarsen(
             return None
         if options.exact or level.walls is None:
             return coarse, step
-        return coarse, _SmoothStep(step.P, step.R, partial(_descend_exactly, level, kept))
+        return coarse, _SmoothStep(step.P, step.R, partial(_descend_again, level, kept))
     return None
 
 

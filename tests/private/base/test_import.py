@@ -27,13 +27,14 @@ print(*(each.message for each in caught), flatness(mesh.create_unit_square(MPI.C
 
 def test_only_the_run_that_compiles_says_so_and_once(tmp_path):
     script = """
-import sys
+import gc, sys
 sys.stderr = sys.stdout
 from dolfinx_oaw._linalg import products
 import numpy as np
 one = np.array([0, 1], np.uint32), np.zeros(1, np.uint32), np.ones(1)
 products.multiply_absolute(one, None, np.empty(1))
 products.diagonal(one, 0, 1, np.zeros(1))
+assert gc.isenabled()
 """
     cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
     outputs = [run(tmp_path, sys.executable, "-c", script, **cache) for _ in range(2)]

@@ -11,10 +11,11 @@ import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
+from threadpoolctl import ThreadpoolController
 
 import dolfinx_oaw as oaw
 from dolfinx_oaw import maxwell
-from dolfinx_oaw._base import cgroups, threads
+from dolfinx_oaw._base import blas, cgroups, threads
 from dolfinx_oaw._linalg.csr import arrays
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import Matrix
@@ -69,6 +70,27 @@ def test_a_containers_quota_is_read(tmp_path, files, quota):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert cgroups.cpu_quota(tmp_path, tmp_path) == quota
+
+
+def test_blas_is_held_to_one_thread_and_gets_its_own_back(use):
+    libraries = ThreadpoolController().select(user_api="blas")
+
+    def counts():
+        return [each.get_num_threads() for each in libraries.lib_controllers]
+
+    with libraries.limit(limits=2):
+        before = counts()
+        assert 2 in before
+        use(1)
+        with blas.held():
+            assert counts() == before
+        use(3)
+        with pytest.raises(KeyboardInterrupt), blas.held():
+            with blas.held(), blas.released():
+                assert counts() == before
+            assert set(counts()) == {1}
+            raise KeyboardInterrupt
+        assert counts() == before
 
 
 def test_an_error_in_any_thread_is_raised():

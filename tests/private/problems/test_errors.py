@@ -18,9 +18,9 @@ pytestmark = pytest.mark.parallel
 @pytest.mark.parametrize(
     ("owner", "name"),
     [
-        (transfers, "allocate"),
+        (transfers, "write_rows"),
         (matrix, "allocate"),
-        (flows, "allocate"),
+        (flows, "write_rows"),
         (relaxation, "invert_patches"),
         (fem, "form"),
     ],

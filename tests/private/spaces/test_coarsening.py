@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import svdvals
 
+from dolfinx_oaw._linalg import csr
 from dolfinx_oaw._problems.spaces import levels_of
 
-from helpers.arrays import free_mask, sparse
+from helpers.arrays import free_mask, gap, sparse
 from helpers.cases import wave
 from helpers.meshes import random_mesh
 
@@ -44,3 +45,14 @@ def test_the_prolongation_has_full_rank_and_commutes_with_the_gradient(dim, sche
         if scheme == "moment":
             R = sparse(problem.spaces.interpolation(j))
             assert abs(R @ P - np.eye(P.shape[1])).max() < 1e-13
+
+
+def test_a_prolongation_that_was_given_away_is_made_anew_for_dirichlet_data(monkeypatch):
+    case = wave(random_mesh(3, 1), data=True)
+    kept = case.problem(None, num_levels=3).solve()
+    monkeypatch.setattr(csr, "LARGE", 0)
+    problem = case.problem(None, num_levels=3)
+    assert all(step.P is None for step in levels_of(problem.spaces)._steps)
+    solution = problem.solve()
+    assert gap(solution.coarse, kept.coarse) < 1e-10
+    assert gap(solution.u, case.direct()) < 1e-7

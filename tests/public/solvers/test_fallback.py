@@ -3,6 +3,8 @@
 import pytest
 from petsc4py import PETSc
 
+import dolfinx_oaw as oaw
+
 from helpers.settings import BOTH, COMM
 from helpers.solving import fails, linear_problem, solve_by
 from problems import hard_cases
@@ -21,6 +23,14 @@ def test_a_plane_problem_of_high_degree_goes_direct_at_once(route):
 def test_a_large_plane_wave_problem_goes_direct_if_it_is_barely_resolved(kh, is_direct):
     model = hard_cases.small_cells(110, 2, kh, degree=1, dim=2)
     assert (solve_by("galerkin", model)[1] <= 2) == is_direct
+
+
+@pytest.mark.complex_only
+def test_no_iteration_is_wasted_two_levels_above_one_that_barely_resolves_the_wave():
+    model = hard_cases.small_cells(55, 3, 0.4, degree=1, dim=2)
+    problem = oaw.LinearProblem(model.a, model.L, bcs=model.bcs, hierarchy=model.hierarchy)
+    assert difference(problem.solve(), model.direct().solve()) < 1e-7
+    assert problem.solver.getIterationNumber() <= 2
 
 
 def test_under_a_tight_limit_the_direct_solve_moves_between_levels():
