@@ -9,11 +9,11 @@ from collections import defaultdict
 from mpi4py import MPI
 
 import cases
+import entrances
 import peers
 import prelude  # noqa: F401
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
-from hard import by_linear_problem, by_preconditioner
 from report import timed
 
 import dolfinx_oaw as oaw
@@ -67,10 +67,8 @@ def solve(contender: str, model: models.Model, num_levels=None, tolerance=None, 
     """The field, and the multiscale solution if there is one."""
     if contender in peers.SETTINGS:
         return peers.solve(model, contender)[0], None
-    if contender == "linear":
-        return by_linear_problem(model, {})[0], None
-    if contender == "use_multigrid":
-        return by_preconditioner(model, {})[0], None
+    if contender in ("linear", "use_multigrid"):
+        return entrances.solve(contender, model, model.hierarchy)[0], None
     solution = model.problem(scheme=contender, **options).solve(num_levels, tolerance)
     return solution.u, solution
 

@@ -3,17 +3,15 @@
 import json
 import sys
 
+import entrances
 import numpy as np
 import peers
 import prelude  # noqa: F401
 import ufl
 from contenders import peak_megabytes, watch_phases
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 from report import timed
-
-import dolfinx_oaw as oaw
 
 from problems import hard_cases, models
 
@@ -22,14 +20,7 @@ def solve(contender: str, model: models.Model) -> tuple[fem.Function, list[int]]
     """The field and the iterations."""
     if contender in peers.SETTINGS:
         return peers.solve(model, contender)
-    if contender == "galerkin":
-        solution = oaw.MultiscaleProblem(model.a, model.L, bcs=model.bcs).solve()
-        return solution.u, [level.iterations for level in solution.levels]
-    create = oaw.LinearProblem if contender == "linear" else LinearProblem
-    problem = create(model.a, model.L, bcs=model.bcs, petsc_options_prefix="one_")
-    if contender == "use_multigrid":
-        oaw.use_multigrid(problem.solver, problem.u.function_space)
-    return problem.solve(), [problem.solver.getIterationNumber()]
+    return entrances.solve(contender, model, None)[:2]
 
 
 def residual(model: models.Model, u: fem.Function) -> float:

@@ -8,7 +8,7 @@ import prelude  # noqa: F401
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from report import ORDERINGS, direct_solvers, timed
+from report import ORDERINGS, direct_solvers, timed_steadily
 
 from problems import hard_cases, models
 
@@ -39,8 +39,7 @@ _OPTIONS = {
     },
     "ams": _HYPRE | {"pc_hypre_type": "ams", "pc_hypre_ams_cycle_type": 13},
 }
-_MUMPS = (*ORDERINGS, "lu")
-SETTINGS = (*_MUMPS, *_OPTIONS, *pardiso.ORDERINGS)
+SETTINGS = (*ORDERINGS, *_OPTIONS, *pardiso.ORDERINGS)
 # DOLFINx leaves its options in PETSc's database.
 _numbers = count()
 
@@ -63,7 +62,7 @@ def _describe_edges(pc: PETSc.PC, V: fem.FunctionSpace) -> None:
 
 def solved(model: models.Model, setting: str) -> petsc.LinearProblem:
     """By PETSc, from the constructor on. It keeps its factor."""
-    if setting in _MUMPS:
+    if setting in ORDERINGS:
         problem = model.direct(setting)
     else:
         options = {"petsc_options_prefix": f"peer{next(_numbers)}_", "bcs": model.bcs}
@@ -74,7 +73,7 @@ def solved(model: models.Model, setting: str) -> petsc.LinearProblem:
     if setting == "gamg" and V.dofmap.bs == 3:
         problem.A.setNearNullSpace(_rigid_motions(V))
     problem.solve()
-    if setting in (*_MUMPS, "blr"):
+    if setting in (*ORDERINGS, "blr"):
         taken = [pc.getFactorMatrix().getMumpsIcntl(k) == 2 for k in (7, 35)]
         if taken != [setting == "amf", setting == "blr"]:
             raise RuntimeError(f"MUMPS did not take the options of {setting!r}.")
@@ -93,11 +92,11 @@ def solve(model: models.Model, setting: str) -> tuple[fem.Function, list[int]]:
 def by_each(model: models.Model) -> tuple[fem.Function, dict[str, float]]:
     """MUMPS's field, and the seconds of each direct solver that agrees with it."""
     first, *others = direct_solvers(model.hierarchy.meshes[-1].topology.dim)
-    (reference, _), seconds = timed(lambda: solve(model, first))
+    (reference, _), seconds = timed_steadily(lambda: solve(model, first))
     times = {first: seconds}
     for setting in others:
         try:
-            (u, _), seconds = timed(lambda setting=setting: solve(model, setting))
+            (u, _), seconds = timed_steadily(lambda setting=setting: solve(model, setting))
         except PETSc.Error:
             continue
         if models.difference(*(hard_cases.unique_part(model, f) for f in (u, reference))) < 1e-6:

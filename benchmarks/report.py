@@ -49,6 +49,13 @@ def timed(function):
     return function(), time.perf_counter() - start
 
 
+def timed_steadily(function):
+    """The median of several runs if one takes under a second, which a short pause would spoil."""
+    result, seconds = timed(function)
+    others = [timed(function)[1] for _ in range(REPEATS - 1) if seconds < 1]
+    return result, float(np.median([seconds, *others]))
+
+
 def run_script(
     script: str, settings, ranks: int = 1, threads: int = 1, python: str = sys.executable
 ) -> dict:
@@ -63,8 +70,14 @@ def run_script(
         throttle = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
         environment |= {throttle: "1", f"{throttle}_NO_PROGRESS_COUNT": "20"}
     print(f"{script} {command[-1]} ...", file=sys.stderr, flush=True)
-    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
-    return json.loads(output.splitlines()[-1])
+    # A small run that warms a script up can miss a loop, which is then compiled on the clock.
+    for _ in range(2):
+        run = subprocess.run(command, env=environment, capture_output=True, text=True)
+        print(run.stderr, end="", file=sys.stderr)
+        run.check_returncode()
+        if "is compiling" not in run.stderr:
+            break
+    return json.loads(run.stdout.splitlines()[-1])
 
 
 def measure(

@@ -5,12 +5,14 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib.figure
 import numpy as np
 from report import (
+    ORDERINGS,
     OUTPUT,
     REPEATS,
     direct_solvers,
@@ -251,11 +253,12 @@ def compare_hard(cases: list[tuple], with_peer: bool) -> None:
         times = run.get("peers", {})
         peer = [[f"{name} {s:.3g}" for name, s in times.items()]]
         peer.append([min(times.values()) / s for s in seconds if times])
+        peer.append([s / times[name] for name in ORDERINGS if name in times for s in seconds])
         label = " ".join([name, *(f"{k}={v}" for k, v in (arguments | dict(*options)).items())])
         iterations = [each["iterations"][-1] for each in ours]
         rows.append([label, run["dofs"], seconds, *peer, iterations, gap, ours[0]["notes"]])
     header = ["Problem", "dofs", "s: galerkin, LinearProblem, use_multigrid", "Peers, s"]
-    header += ["Their best / ours", "Iterations", "L² difference", "Notes"]
+    header += ["Their best / ours", "Ours / MUMPS", "Iterations", "L² difference", "Notes"]
     table(header, rows)
 
 
@@ -295,7 +298,8 @@ def large_hard() -> None:
 
 def on_one_mesh(contender: str, name: str, arguments: dict, **settings) -> dict:
     strips = {"graded_strip": {"finest": 1e-4}, "thick_coplanar": {"finest": 1e-4}}
-    small = (strips | {"coplanar": {}, "solid": {"size": 0.05}}).get(name, {"size": 0.12})
+    others = {"coplanar": {}, "solid": {"size": 0.05}, "small_cells": {"cells": 45}}
+    small = (strips | others).get(name, {"size": 0.12})
     return run_script("one_mesh.py", [contender, name, arguments, small], **settings)
 
 
@@ -328,6 +332,13 @@ def one_mesh() -> None:
     cases = [("insert", {}), ("insert", {"size": 0.04, "degree": 1})]
     cases += [("graded_strip", {}), ("thick_coplanar", {}), ("iron_ball", {})]
     compare_one_mesh(cases, [*OURS, "use_multigrid", *direct_solvers(3)])
+
+
+def plane_mesh() -> None:
+    """A 2D cavity with no hierarchy"""
+    sizes = {"cells": 400, "degree": 1}, {"cells": 200}, {"cells": 50}
+    cases = [("small_cells", {"dim": 2, "levels": 1} | size) for size in sizes]
+    compare_one_mesh(cases * REPEATS, [*OURS, *direct_solvers(2)])
 
 
 def real_mesh() -> None:
@@ -368,6 +379,16 @@ def hypre() -> None:
     compare_one_mesh([("definite", {})], [*OURS, "ams"], python=python)
 
 
+def bandwidth_gain() -> float:
+    """How much faster two threads read memory than one, which bounds the gain of a sweep."""
+    halves, rounds = np.ones((2, 2**25), np.int64), []
+    with ThreadPoolExecutor(2) as pool:
+        for _ in range(9):
+            one, two = (timed(lambda f=f: list(f(np.max, halves)))[1] for f in (map, pool.map))
+            rounds.append(one / two)
+    return float(np.median(rounds))
+
+
 def two_threads() -> None:
     """Two threads against one, for us and for PARDISO"""
     rows, contenders = [], [*OURS, *(name for name in direct_solvers(3) if name == "pardiso")]
@@ -385,6 +406,7 @@ def two_threads() -> None:
             times = [one["all_seconds"], two["all_seconds"], one["seconds"] / two["seconds"]]
             rows.append([label, NAMES[name], *times, two["seconds"] / ours["seconds"]])
     table(["Problem", "Solver", "One, s", "Two, s", "Speed-up", "Time / ours, on two"], rows)
+    print(f"Two threads read memory {bandwidth_gain():.2f} times as fast as one.\n")
 
 
 def first_run() -> None:
@@ -410,7 +432,7 @@ def gamg() -> None:
 
 if __name__ == "__main__":
     nested = [bend, jittered, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard]
-    others = [one_mesh, real_mesh, large_mesh, huge_mesh, hypre, gamg, further, first_run]
-    others += [two_threads, two_ranks, many_ranks]
+    others = [one_mesh, plane_mesh, real_mesh, large_mesh, huge_mesh, hypre, gamg, further]
+    others += [first_run, two_threads, two_ranks, many_ranks]
     # The last solves in this process, whose peak memory any later child would inherit.
     main(__doc__, [*nested, *others, sparse_scaling, sparse_solid, sparse_accuracy])

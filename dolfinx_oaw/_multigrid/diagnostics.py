@@ -60,7 +60,7 @@ def has_layer(subspaces: Subspaces, A: Matrix, main: complex) -> bool:
     rows = np.abs(diagonal.imag) > np.tan(_STRONG_PHASE) * diagonal.real
     if (count := A.rows.count(rows)) == 0:
         return False
-    rows[np.flatnonzero(rows)[np.random.default_rng(0).random(rows.sum()) > _SAMPLE / count]] = 0
+    rows[rows] = np.random.default_rng(A.comm.rank).random(rows.sum()) < _SAMPLE / count
     # Loss, ports and coarse cells turn the diagonal too, but by their mass term. That can cancel
     # in a single row, so its neighbours have a say.
     near, shares = rows | A.touched_by(rows), np.zeros(len(rows))

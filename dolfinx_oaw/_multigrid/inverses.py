@@ -203,13 +203,13 @@ def add_inverse(
     layout: Layout,
 ) -> None:
     """x += A_p⁻¹ r. Short rows come in the direction of the sweep, or none is fetched ahead."""
-    backward &= size < _SHORT
+    is_reversed = backward and size < _SHORT
     kind, start, nothing = patches[2][p], np.uint64(patches[3][p]), zero(layout)
     is_square = kind & _SQUARE != 0
     entries = patches[5] if is_square else patches[4]
     shift = size * size if is_square else size * (size + _1) // _2
     for place in range(size):
-        m = size - place - _1 if backward else place
+        m = size - place - _1 if is_reversed else place
         row, count = (start + m * size, size) if is_square else (start + m * (m + _1) // _2, m)
         even, odd = nothing if is_square else load(r, m, layout), nothing
         if kind & _COMPLEX:

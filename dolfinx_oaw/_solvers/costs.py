@@ -53,7 +53,7 @@ def inversion(count: float, squares: float, cubes: float) -> Cost:
 
 def plain_cycle(A: Matrix, degree: int) -> Cost:
     """An iteration of multigrid with the default smoothers, before any is built. Collective."""
-    in_patches = 0 if degree == 1 else A.rows.total
+    in_patches = (degree - 1) * A.rows.total
     use = 11 * product(A).use + 1.7e-7 * in_patches
     return Cost(5 * use + 1e-6 * in_patches, use)
 
