@@ -65,6 +65,9 @@ def run_script(
         command = ["mpiexec", "-n", str(ranks), *command]
     environment = os.environ | dict.fromkeys(_THREADS, str(threads))
     environment["PATH"] = f"{Path(python).parent}{os.pathsep}{environment['PATH']}"
+    if python != sys.executable:
+        # Two versions of Numba would clear each other's cache.
+        environment["NUMBA_CACHE_DIR"] = str(OUTPUT.resolve() / "numba")
     if ranks > os.cpu_count():
         # Waiting ranks then sleep, and leave the cores to the others.
         throttle = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"

@@ -1,10 +1,13 @@
 import gc
+import os
 import time
+from collections import defaultdict
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+from dolfinx import jit
 from hypothesis import settings
 from petsc4py import PETSc
 
@@ -13,6 +16,20 @@ pytest.register_assert_rewrite("helpers")
 # Every rank must draw the same examples, and no test may depend on the clock.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=15)
 settings.load_profile("seeded")
+# The C compiler takes a third of a run from empty caches, and most forms run on a few cells.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = ["-Og", "-g0"], "For the tests"
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """With SHARE=k/n, each test keeps every nth of its cases from the kth on, and at least one."""
+    k, n = map(int, os.environ.get("SHARE", "1/1").split("/"))
+    tests = defaultdict(list)
+    for item in items:
+        tests[item.nodeid.partition("[")[0]].append(item)
+    kept = {item for cases in tests.values() for item in cases[(k - 1) % len(cases) :: n]}
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
 
 
 def pytest_runtest_setup(item):
