@@ -30,7 +30,7 @@ from dolfinx_oaw._solvers.stopping import (
 from dolfinx_oaw._spaces.subspaces.base import Parts
 
 # The seconds that a direct solve must save to replace an iteration which has not been tried.
-_WORTHWHILE = 0.1
+_WORTHWHILE = 0.045
 # And to replace one which works well.
 _TELLING = 1.0
 # How much lower a last run aims, when the Krylov method's own norm has misled the one before.
