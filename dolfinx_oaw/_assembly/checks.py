@@ -15,6 +15,7 @@ from dolfinx_oaw._meshes.checks import check_tags
 from dolfinx_oaw._meshes.entities import tags_inside
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy
 from dolfinx_oaw._spaces.checks import check_levels_source
+from dolfinx_oaw._spaces.foreign import check_unconstrained
 from dolfinx_oaw._spaces.levels import Levels
 
 
@@ -49,12 +50,28 @@ def check_problem(
     """The space of a problem, unless its parts do not fit together. Collective."""
     V = _space_of(a, L)
     check_levels_source(hierarchy, V)
+    check_unconstrained(V)
     check_form(a, V.mesh, "a")
     check_form(L, V.mesh, "L")
     if u is not None:
         if not isinstance(u, fem.Function) or u.function_space != V:
             raise ValueError("u must be a Function on the space of the forms.")
         check_scalar_type(u.dtype, "u")
+    return V
+
+
+def check_eigenproblem(
+    a: ufl.Form, m: ufl.Form, hierarchy: MeshHierarchy | None
+) -> fem.FunctionSpace:
+    """The same for two bilinear forms. Collective."""
+    for name, form in ("a", a), ("m", m):
+        if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
+            raise TypeError(f"{name} must be one bilinear UFL form, from before fem.form.")
+    V, *others = (u.ufl_function_space() for u in (*a.arguments(), *m.arguments()))
+    if any(W != V for W in others):
+        raise ValueError("The trial and test functions of a and m must come from one space.")
+    check_problem(a, ufl.ZeroBaseForm((ufl.TestFunction(V),)), hierarchy, None)
+    check_form(m, V.mesh, "m")
     return V
 
 

@@ -40,4 +40,4 @@ class Load:
         if self.full_matrix is None or self.data is None:
             return self.source
         image = self.full_matrix.apply(self.data if lift is None else lift)
-        return self.source - image[levels.free[-1]]
+        return self.source - levels.constraints[-1].fold(image)

@@ -26,6 +26,16 @@ class Implicit:
         return create_shell(self.rows, self.columns, *actions)
 
 
+def composed(left: Matrix, middle: Implicit, right: Matrix) -> Implicit:
+    """The product of three maps."""
+    return Implicit(
+        left.rows,
+        right.columns,
+        lambda x: left.apply(middle.apply(right.apply(x))),
+        lambda y: right.apply_transpose(middle.apply_transpose(left.apply_transpose(y))),
+    )
+
+
 def sparse(A: Matrix | Implicit) -> Matrix:
     """A matrix that its caller has asked to be sparse."""
     assert isinstance(A, Matrix)
@@ -63,11 +73,13 @@ def combination(W: Matrix | Implicit, x: np.ndarray) -> np.ndarray:
 
 
 def left_inverse(P: Matrix) -> Implicit:
-    """(Pᵀ P)⁻¹ Pᵀ."""
-    solve = _gram_solver(P.columns, P.transposed().product(P).to_petsc(), "jacobi")
-    return Implicit(
-        P.columns, P.rows, lambda y: solve(P.apply_transpose(y)), lambda x: P.apply(solve(x))
-    )
+    """(Pᴴ P)⁻¹ Pᴴ."""
+    solve = _gram_solver(P.columns, P.conjugated().transposed().product(P).to_petsc(), "jacobi")
+
+    def transpose(x: np.ndarray) -> np.ndarray:
+        return P.apply(solve(x.conj())).conj()
+
+    return Implicit(P.columns, P.rows, lambda y: solve(P.apply_adjoint(y)), transpose)
 
 
 def orthogonal_to(P: Matrix, W: Matrix) -> Implicit:
@@ -77,6 +89,7 @@ def orthogonal_to(P: Matrix, W: Matrix) -> Implicit:
     def project(y: np.ndarray) -> np.ndarray:
         return y - P.apply(inverse.apply(y))
 
-    return Implicit(
-        W.rows, W.columns, lambda y: W.apply(project(y)), lambda w: project(W.apply_transpose(w))
-    )
+    def apply(y: np.ndarray) -> np.ndarray:
+        return W.apply(project(y.conj()).conj())
+
+    return Implicit(W.rows, W.columns, apply, lambda w: project(W.apply_transpose(w)))

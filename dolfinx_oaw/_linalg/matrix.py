@@ -32,10 +32,10 @@ ROUND_OFF = 1e-13
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def _checked(x: np.ndarray, partition: Partition) -> np.ndarray:
+def _checked(x: np.ndarray, partition: Partition, dtype: np.dtype) -> np.ndarray:
     """As compiled loops need it, which check no index."""
     assert len(x) == partition.size
-    return np.ascontiguousarray(x, np.result_type(x, float))
+    return np.ascontiguousarray(x, np.result_type(x, float, dtype))
 
 
 def _result(out: np.ndarray | None, x: np.ndarray, partition: Partition) -> np.ndarray:
@@ -70,6 +70,7 @@ class Matrix:
         self._packed: PackedMatrix | None = None
         self._products: WeakKeyDictionary[Matrix, Matrix] = WeakKeyDictionary()
         self._as_prolongation: GalerkinProduct | None = None
+        self._conjugate: Matrix | None = None
         self._sums: dict[tuple[range, ...], ColumnSums] = {}
 
     @classmethod
@@ -166,7 +167,7 @@ class Matrix:
 
     def apply(self, x: np.ndarray, out: np.ndarray | None = None, add: bool = False) -> np.ndarray:
         """A x, written or added to ``out``."""
-        x = _checked(x, self.columns)
+        x = _checked(x, self.columns, self.dtype)
         y = _result(out, x, self.rows)
         if self._packed is not None and not add and x.dtype == self.dtype:
             self.packed.multiply(x, y)
@@ -192,7 +193,7 @@ class Matrix:
 
     def apply_transpose(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Aᵀ x, with no conjugation."""
-        x = _checked(x, self.rows)
+        x = _checked(x, self.rows, self.dtype)
         A, y = self.csr, _result(out, x, self.columns)
 
         def add(rows: range, *target: object) -> None:
@@ -201,9 +202,22 @@ class Matrix:
         self.halo.reduce(self._sums_by(self._ranges)(add, y), y)
         return y
 
+    def conjugated(self) -> "Matrix":
+        """Ā, which is kept. Only the transfers of a Bloch wave are complex. Not collective."""
+        if self.dtype.kind != "c":
+            return self
+        if self._conjugate is None:
+            local = finish((self.pointers, self.indices, self.local.data.conj()), self.shape[1])
+            self._conjugate = Matrix(local, self.rows, self.halo)
+        return self._conjugate
+
+    def apply_adjoint(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Pᴴ x, where P is this transfer."""
+        return self.conjugated().apply_transpose(x, out)
+
     def restrict_residual(self, A: "Matrix", b: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-        """out = Pᵀ (b − A x), where P is this matrix."""
-        P, square, given = self.csr, A.packed, (flat(b), flat(x))
+        """out = Pᴴ (b − A x), where P is this matrix."""
+        P, square, given = self.conjugated().csr, A.packed, (flat(b), flat(x))
 
         def add(rows: range, *target: object) -> None:
             own = square.own, rows.start, rows.stop
@@ -372,7 +386,7 @@ class Matrix:
         return Matrix(local, self.rows, Halo(other.columns, ghosts))
 
     def galerkin(self, P: "Matrix", keep: bool = True) -> "Matrix":
-        """Pᵀ A P, which by default is kept for as long as P lives."""
+        """Pᴴ A P, which by default is kept for as long as P lives."""
         product = self._products.pop(P, None) or self._galerkin(P)
         if keep:
             self._products[P] = product
@@ -380,11 +394,16 @@ class Matrix:
 
     def _galerkin(self, P: "Matrix") -> "Matrix":
         own, product = (self.local, self.halo), P._as_prolongation
-        if product is None or not product.suits(*own):
-            product = GalerkinProduct((P.local, P.halo), P.with_rows(self.halo.ghosts), own)
+        if product is None or product.P is not P.local or not product.suits(*own):
+            right = P.with_rows(self.halo.ghosts)
+            product = GalerkinProduct((P.local, P.halo), right, own, like=product)
         local, halo = product(self.local)
         P._as_prolongation = product
         return Matrix(local, P.columns, halo)
+
+    def inherit_patterns(self, other: "Matrix") -> None:
+        """Start from the patterns of another transfer's products, if they fit. Not collective."""
+        self._as_prolongation = other._as_prolongation
 
     def with_rows(
         self, wanted: np.ndarray, ghosts: np.ndarray | None = None
@@ -461,5 +480,5 @@ def prune(local: csr_array) -> csr_array:
 
 def with_unit_rows(local: csr_array) -> csr_array:
     """Scale each row to a Euclidean length of 1, in place."""
-    local.data /= np.repeat(np.sqrt(local.power(2).sum(axis=1)), np.diff(local.indptr))
+    local.data /= np.repeat(np.sqrt(abs(local).power(2).sum(axis=1)), np.diff(local.indptr))
     return local

@@ -1,4 +1,4 @@
-"""The product Pᵀ A P, whose sparsity and messages are found once for each pattern of A."""
+"""The product Pᴴ A P, whose sparsity and messages are found once for each pattern of A."""
 
 from mpi4py import MPI
 
@@ -33,7 +33,7 @@ def _add(total: _Sum, size: int, j: int, factor: float, value: Row, layout: Layo
 def _triple_product(
     L: CSR, A: CSR, R: CSR, E: CSR, inner: _Sum, outer: _Sum, out: CSR, known: bool, layout: Layout
 ) -> bool:
-    """out = L A R + E, for real L and R, and flat values of the others. False if it is too short.
+    """out = L A R + E, with flat values of A, E and the result. False if it is too short.
 
     Each row of L A is summed first, and is used while it is in the cache. If the pattern is
     ``known``, only the values are written.
@@ -139,12 +139,13 @@ def _pattern_of(A: csr_array) -> tuple[np.ndarray, np.ndarray]:
 
 
 class GalerkinProduct:
-    """Pᵀ A P for all matrices of one pattern. Collective.
+    """Pᴴ A P for all matrices of one pattern. Collective.
 
     Args:
         P: This rank's rows of P, and their halo.
         right: Those rows followed by the ones that A's ghosts have, and their ghost columns.
         A: This rank's rows of the first such matrix, and their halo.
+        like: An earlier product, whose patterns and messages serve if its factors have the same.
     """
 
     def __init__(
@@ -152,11 +153,21 @@ class GalerkinProduct:
         P: tuple[csr_array, Halo],
         right: tuple[csr_array, np.ndarray],
         A: tuple[csr_array, Halo],
+        like: "GalerkinProduct | None" = None,
     ) -> None:
-        (self._P, self._own), self._right = P, right
+        (self.P, self._own), self._right = P, right
         self._checksum, self._ghosts = _checksum(A[0]), A[1].ghosts
         self._foreign: tuple[np.ndarray, np.ndarray] | None = None
         self._result: tuple[np.ndarray, np.ndarray] | None = None
+        if like is not None and like.suits(*A) and self._has_factors_of(like):
+            vars(self).update(vars(like) | {"P": self.P, "_own": self._own, "_right": right})
+
+    def _has_factors_of(self, other: "GalerkinProduct") -> bool:
+        own, others = (
+            (*arrays(each._right[0])[:2], each._right[1], each._own.ghosts)
+            for each in (self, other)
+        )
+        return not on_any_rank(self._own.partition.comm, not all(map(np.array_equal, own, others)))
 
     def suits(self, A: csr_array, halo: Halo) -> bool:
         """Whether a matrix has the pattern."""
@@ -167,9 +178,10 @@ class GalerkinProduct:
     def __call__(self, A: csr_array) -> tuple[csr_array, Halo]:
         """This rank's rows of the product, and their halo."""
         coarse, ghosts, (right, wanted) = self._own.partition, self._own.ghosts, self._right
+        A = A.astype(np.result_type(A.dtype, right.dtype), copy=False)
         # The few rows of other ranks come first, so that the owners can add them in one pass.
         nothing = csr_array((len(ghosts), right.shape[1]), dtype=A.dtype)
-        left = self._P.T.tocsr()
+        left = self.P.T.tocsr().conj(copy=False)
         foreign = _sandwich(coarse.comm, (left[coarse.size :], A, right), nothing, self._foreign)
         if self._foreign is None:
             entries, numbers = foreign.tocoo(), np.append(coarse.numbers(), wanted)

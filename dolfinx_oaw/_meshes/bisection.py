@@ -15,6 +15,7 @@ from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._meshes.children import node_weights
 from dolfinx_oaw._meshes.descent import Descent
 from dolfinx_oaw._meshes.entities import halo_of, local_entities, num_owned_cells
+from dolfinx_oaw._meshes.images import Images
 from dolfinx_oaw._meshes.uniform import banded_order, mesh_of_children
 
 # A face's longest edge is halved with any that is shorter by this factor, or cells would flatten.
@@ -27,7 +28,9 @@ def edge_ends(mesh: Mesh) -> np.ndarray:
     return mesh.geometry.x[compat.cell_nodes(mesh)[:, ends].swapaxes(0, 1)]
 
 
-def _closed(mesh: Mesh, chosen: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def _closed(
+    mesh: Mesh, chosen: np.ndarray, lengths: np.ndarray, images: Images | None
+) -> np.ndarray:
     """Which edges of each local cell are halved, given the local ones that any rank lists."""
     edges, halo = local_entities(mesh, 1), halo_of(mesh, 1)
     sides = np.array([face[1] for face in basix.cell.sub_entity_connectivity(mesh.basix_cell())[2]])
@@ -35,7 +38,10 @@ def _closed(mesh: Mesh, chosen: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     is_short = _SHORTER * lengths[:, sides] < longest
     is_longest = lengths[:, sides] == longest
     while True:
-        is_cut = (halo.summed(chosen) > 0)[edges]
+        marked = halo.summed(chosen) > 0
+        if images is not None:
+            marked = halo.extend(images.largest(marked[: halo.partition.size]))
+        is_cut = marked[edges]
         is_due = is_longest & (is_short & is_cut[:, sides]).any(axis=2, keepdims=True)
         if not on_any_rank(mesh.comm, np.any(is_due & ~is_cut[:, sides])):
             return is_cut
@@ -70,14 +76,22 @@ def _borders_owned(mesh: Mesh, parents: np.ndarray, nodes: np.ndarray) -> np.nda
     return (is_shared & (lies_in[nodes].sum(axis=1) == dim)).any(axis=1)
 
 
-def bisect(coarse: Mesh, edges: np.ndarray) -> tuple[Mesh, Descent]:
-    """Halve the local edges that any rank lists, in a straight-sided mesh. Collective."""
+def bisect(coarse: Mesh, edges: np.ndarray, images: Images | None = None) -> tuple[Mesh, Descent]:
+    """Halve the local edges that any rank lists, in a straight-sided mesh. Collective.
+
+    Given the images of the edges, periodic faces stay matched.
+    """
     cell, halo = coarse.basix_cell(), halo_of(coarse, coarse.topology.dim)
     owned, (start, end) = halo.partition.size, edge_ends(coarse)
+    if images is not None:
+        # Each edge takes its master's place, so that round-off breaks ties alike on both faces.
+        own, of_edges = local_entities(coarse, 1), halo_of(coarse, 1)
+        places = images.of_masters(of_edges.collect(own, np.concatenate([start, end], axis=2)))
+        start, end = np.split(of_edges.extend(places)[own], 2, axis=2)
     lengths = np.linalg.norm(end - start, axis=2)
     # The longest first. Positions break ties, since all ranks agree on those.
     order = np.lexsort([*np.moveaxis(start + end, 2, 0), -lengths])
-    parents, nodes = _children(cell, _closed(coarse, edges.ravel(), lengths), order)
+    parents, nodes = _children(cell, _closed(coarse, edges.ravel(), lengths, images), order)
     digits = (len(node_weights(cell)),) * nodes.shape[1]
     codes, kinds = np.unique(np.ravel_multi_index(tuple(nodes.T), digits), return_inverse=True)
     table = np.transpose(np.unravel_index(codes, digits))

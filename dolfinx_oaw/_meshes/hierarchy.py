@@ -23,7 +23,10 @@ from dolfinx_oaw._meshes.bisection import bisect
 from dolfinx_oaw._meshes.cells import is_box
 from dolfinx_oaw._meshes.defects import warn_of_defects
 from dolfinx_oaw._meshes.descent import Descent
+from dolfinx_oaw._meshes.entities import local_entities
+from dolfinx_oaw._meshes.faces import Faces
 from dolfinx_oaw._meshes.groups import Group, Groups
+from dolfinx_oaw._meshes.periodic import Periodic, bloch_of
 from dolfinx_oaw._meshes.snapping import Functions, GmshModel, is_model, snap
 from dolfinx_oaw._meshes.walls import warn_of_facets
 
@@ -144,18 +147,24 @@ class MeshHierarchy:
             ]
         )
 
-    def refine(self, cells: npt.ArrayLike | None = None) -> None:
+    def refine(
+        self, cells: npt.ArrayLike | None = None, *, periodic: Periodic | None = None
+    ) -> None:
         """Append a level.
 
         Args:
             cells: Local indices of the finest mesh's cells to split; by default all. Neighbours
                 are split as far as a conforming mesh needs, which only simplices allow.
+            periodic: A cell whose faces must stay matched, as they do anyway if all is split.
         """
         if len(self) == 1:
             checks.check_refinable(self.meshes[0])
         if cells is None:
             checks.check_size(self.meshes[-1], 1)
         marked = None if cells is None else self._checked_cells(cells)
+        if marked is not None and periodic is not None:
+            halve_edges(self, local_entities(self.meshes[-1], 1)[marked], periodic)
+            return
         if len(self) == 1 and self._core.geometry is None:
             check_walls(self)
         _append(self, *refinement.split(self._core.straight, marked))
@@ -215,13 +224,17 @@ def _append(hierarchy: MeshHierarchy, straight: Mesh, descent: Descent) -> None:
     hierarchy.facet_tags.append(facet_tags)
 
 
-def halve_edges(hierarchy: MeshHierarchy, edges: np.ndarray) -> None:
+def halve_edges(
+    hierarchy: MeshHierarchy, edges: np.ndarray, periodic: Periodic | None = None
+) -> None:
     """Add a level of simplices that halves the local edges which any rank lists. Collective."""
+    bloch = bloch_of(periodic)
+    images = bloch and Faces(hierarchy.meshes[-1], bloch.translations).entity_images(1)
     if len(hierarchy) == 1:
         checks.check_refinable(hierarchy.meshes[0])
         if core(hierarchy).geometry is None:
             check_walls(hierarchy)
-    _append(hierarchy, *bisect(core(hierarchy).straight, edges))
+    _append(hierarchy, *bisect(core(hierarchy).straight, edges, images))
 
 
 def has_one_shape(hierarchy: MeshHierarchy) -> bool:

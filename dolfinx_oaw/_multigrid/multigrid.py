@@ -33,7 +33,7 @@ _HURRIED = 30
 
 
 class GalerkinMatrices:
-    """A_j = Pᵀ A_{j+1} P on every level, each formed when it is first needed. Collective."""
+    """A_j = Pᴴ A_{j+1} P on every level, each formed when it is first needed. Collective."""
 
     def __init__(self, levels: Levels, A: Matrix) -> None:
         self.levels = levels

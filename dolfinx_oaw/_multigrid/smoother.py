@@ -24,7 +24,7 @@ class Relaxation(Protocol):
 
 
 class Smoother:
-    """Relax the potentials on Dᵀ A D, then the dofs on A.
+    """Relax the potentials on Dᴴ A D, then the dofs on A.
 
     Relaxing A alone cannot reduce an error in the kernel of curl or div.
 
@@ -74,7 +74,7 @@ class Smoother:
         if self._D is None:
             x.fill(0)
         else:
-            source = self._D.apply_transpose(b, self._source.like(b))
+            source = self._D.apply_adjoint(b, self._source.like(b))
             self._D.apply(self._relax_potentials(source, backward=False), x)
         _relax(self._dofs, b, x, backward=False)
 

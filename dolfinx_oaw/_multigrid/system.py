@@ -47,7 +47,7 @@ _Solve = Callable[[np.ndarray, np.ndarray, Goal], Convergence]
 
 
 class System:
-    """Solves A_j x = b, where A_j = Pᵀ A_{j+1} P. All methods are collective.
+    """Solves A_j x = b, where A_j = Pᴴ A_{j+1} P. All methods are collective.
 
     Args:
         levels: The spaces.
@@ -282,7 +282,7 @@ class System:
         multigrid, finest = self.multigrid, self.levels.finest
         levels, sources = range(multigrid.base + 1, finest), {finest: b}
         for j in reversed(levels):
-            sources[j] = multigrid.prolongation(j, j + 1).apply_transpose(sources[j + 1])
+            sources[j] = multigrid.prolongation(j, j + 1).apply_adjoint(sources[j + 1])
         x = np.zeros_like(sources[levels[0]])
         for j in levels:
             A, g = multigrid.matrix(j), sources[j]

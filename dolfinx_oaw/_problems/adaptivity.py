@@ -20,6 +20,7 @@ from dolfinx_oaw._meshes.hierarchy import (
     copy_of,
     core,
 )
+from dolfinx_oaw._meshes.periodic import Periodic
 from dolfinx_oaw._problems.problem import MultiscaleProblem, scheme_of
 from dolfinx_oaw._problems.solution import MultiscaleSolution, last_is_below
 from dolfinx_oaw._problems.spaces import levels_of
@@ -97,8 +98,10 @@ def mark(
     return np.flatnonzero(merits >= low * (1 - 1e-6))
 
 
-def _split_worst(squares: np.ndarray, hierarchy: MeshHierarchy, share: float) -> None:
-    hierarchy.refine(mark(core(hierarchy).comm, squares, share))
+def _split_worst(
+    squares: np.ndarray, periodic: Periodic | None, hierarchy: MeshHierarchy, share: float
+) -> None:
+    hierarchy.refine(mark(core(hierarchy).comm, squares, share), periodic=periodic)
 
 
 def refine_within(
@@ -188,7 +191,7 @@ def solve_adaptively(
         trial = copy_of(hierarchy)
         trial.refine()
         problem = _create(trial, create_problem)
-        solution, levels = problem.solve(), levels_of(problem.spaces)
+        solution, levels, periodic = problem.solve(), levels_of(problem.spaces), problem.periodic
         del problem
         squares, V = _estimate(trial, levels, solution), solution.u.function_space
         remaining = _remaining_details(hierarchy, before, squares)
@@ -199,7 +202,7 @@ def solve_adaptively(
             return _create(hierarchy, create_problem).solve()
         before = squares
         del solution, levels
-        if not refine_within(hierarchy, partial(_split_worst, squares), V, budget):
+        if not refine_within(hierarchy, partial(_split_worst, squares, periodic), V, budget):
             if tolerance > 0:
                 warn(f"Refinement stopped at max_dofs={max_dofs}, short of tolerance={tolerance}.")
             return _create(hierarchy, create_problem).solve()

@@ -20,6 +20,7 @@ from dolfinx_oaw._base.sharing import zero_function
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import collect_garbage
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy
+from dolfinx_oaw._meshes.periodic import Periodic, bloch_of
 from dolfinx_oaw._problems.depth import Depth
 from dolfinx_oaw._problems.solution import MultiscaleSolution
 from dolfinx_oaw._problems.spaces import levels_of, spaces_of
@@ -69,6 +70,7 @@ class MultiscaleProblem:
         method: ``"nested"`` runs the moment scheme by Algorithm 1 as printed, for small problems.
             ``"sparse"`` builds the interpolation scheme's adapted basis as sparse matrices, without
             the entries below the option ``sparse_drop``.
+        periodic: The condition on the faces of a periodic cell. A ``solve`` reads its wavevector.
         num_levels: With no hierarchy, the number of levels. By default, the mesh is coarsened as
             far as it resolves the wave.
         u: A function that receives the sum; by default each solution has its own.
@@ -79,7 +81,8 @@ class MultiscaleProblem:
 
     Attributes:
         spaces: The spaces of all levels, with their transfers. A ``solve`` replaces them if a
-            mesh has moved or other dofs are fixed; and coarsened ones for another wave or media.
+            mesh has moved, other dofs are fixed or the wavevector is new; and coarsened ones for
+            another wave or media.
     """
 
     def __init__(
@@ -91,6 +94,7 @@ class MultiscaleProblem:
         scheme: str = "galerkin",
         method: str = "flat",
         *,
+        periodic: Periodic | None = None,
         num_levels: int | None = None,
         u: fem.Function | None = None,
         petsc_options_prefix: str = "oaw_",
@@ -110,8 +114,8 @@ class MultiscaleProblem:
                     "num_levels is for a problem with no hierarchy. To compute only some of a "
                     "hierarchy's levels, give it to solve()."
                 )
-        levels = create_levels(hierarchy, V, bcs, num_levels)
-        self._inputs = Inputs(a, bcs, levels)
+        levels = create_levels(hierarchy, V, bcs, num_levels, bloch_of(periodic))
+        self._inputs = Inputs(a, bcs, levels, periodic)
         self._depth = Depth(levels, self._scheme_type, hierarchy is not None, num_levels)
         self._u = u
         self._latest: fem.Function | None = None
@@ -227,6 +231,11 @@ class MultiscaleProblem:
         self._inputs.bcs = as_list(bcs)
 
     @property
+    def periodic(self) -> Periodic | None:
+        """The one that it was given."""
+        return self._inputs.periodic
+
+    @property
     def u(self) -> fem.Function:
         """As in ``LinearProblem``: one function, to which each ``solve`` writes its sum."""
         if self._u is None and self._latest is None:
@@ -276,6 +285,12 @@ def matrix_of(problem: MultiscaleProblem) -> Matrix:
     """The bilinear form on the free dofs, for the present coefficients. Collective."""
     problem._inputs.update()
     return problem._forms.matrix()
+
+
+def present_levels(problem: MultiscaleProblem) -> Levels:
+    """Those of a problem with a hierarchy, for the present wavevector. Collective."""
+    problem._inputs.update()
+    return problem._inputs.levels
 
 
 def solve_system(problem: MultiscaleProblem, A: Matrix, source: np.ndarray) -> MultiscaleSolution:

@@ -29,7 +29,7 @@ class LevelReport:
         iterations: Krylov iterations of the solves that the component needed.
         residual: Their largest true relative residual.
         norm: The component's L² norm.
-        energy: sᵀ A s, with no conjugation.
+        energy: sᵀ A s, with no conjugation; but sᴴ A s for a Bloch wave.
         seconds: The time it took, with the set-up of its solvers.
         error: The solvers' estimate of their own relative error; not the discretisation's.
         notes: What was out of the ordinary, such as a direct solve that has moved.

@@ -53,7 +53,11 @@ class Options:
 
     def with_default(self, key: str, value: object) -> "Options":
         """The same options, with a value for one that the user may have left open."""
-        other = Options(self.prefix, self._values | ({} if key in self else {key: value}))
+        return self if key in self else self.with_value(key, value)
+
+    def with_value(self, key: str, value: object) -> "Options":
+        """The same options, but for one."""
+        other = Options(self.prefix, self._values | {key: value})
         other._ledger = self._ledger
         return other
 

@@ -12,9 +12,12 @@ from dolfinx.mesh import Mesh
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._base.snapshot import Snapshot
 from dolfinx_oaw._meshes.descent import Descent
+from dolfinx_oaw._meshes.faces import Faces
 from dolfinx_oaw._meshes.flatness import flatness
+from dolfinx_oaw._meshes.periodic import Bloch
 from dolfinx_oaw._spaces.dofs import Dofs
 from dolfinx_oaw._spaces.elements import parts_of
+from dolfinx_oaw._spaces.matching import Matching, match
 
 # Cells flatter than the first slow a point smoother down, and than the second defeat small patches.
 FLAT, VERY_FLAT = 1 / 5, 1 / 10
@@ -26,6 +29,7 @@ class _Shape:
     def __init__(self, mesh: Mesh) -> None:
         self.coordinates = Snapshot([mesh.geometry.x])
         self.flatness = cache(partial(flatness, mesh, FLAT))
+        self.faces = cache(partial(Faces, mesh))
         self.flat_cells: dict[float, np.ndarray | None] = {}
 
 
@@ -53,6 +57,7 @@ class Level:
         degrees = dict.fromkeys(str(part.element.degree) for part in self.parts)
         self.name = f"degree {' and '.join(degrees)}"
         self._shape = _Shape(space.mesh)
+        self._matchings: dict[Faces, Matching] = {}
 
     def with_space(self, space: fem.FunctionSpace) -> "Level":
         """Another space on the same mesh, which shares what is known of that."""
@@ -75,6 +80,12 @@ class Level:
         if below is not None and self.parent is not None:
             other.parent = below, self.parent[1]
         return other
+
+    def matching(self, bloch: Bloch) -> Matching:
+        """That of its dofs in a periodic cell."""
+        if (faces := self._shape.faces(bloch.translations)) not in self._matchings:
+            self._matchings = {faces: match(faces, self.parts)}
+        return self._matchings[faces]
 
     def mask_of(self, cells: np.ndarray) -> np.ndarray:
         """The owned dofs that lie in the masked cells of any rank."""

@@ -99,7 +99,7 @@ class Flat(Scheme):
 
     def apply_C(self, j: int, z: np.ndarray) -> np.ndarray:
         for i in range(j + 1, self.levels.finest):
-            z = self.refinement_matrix(i).apply_transpose(z)
+            z = self.refinement_matrix(i).apply_adjoint(z)
         return self.restrict(j, z)
 
     def refine(self, j: int, x: np.ndarray) -> np.ndarray:

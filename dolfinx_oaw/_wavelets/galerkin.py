@@ -48,7 +48,7 @@ class Galerkin(Scheme):
     def _coarser_data(self, j: int, data: np.ndarray) -> np.ndarray:
         """Level j + 1's Dirichlet data on level j. A finer lift would spoil its solution."""
         data = self.levels.full_data_interpolation(j).apply(data)
-        data[self.levels.free[j]] = 0
+        data[~self.levels.constraints[j].fixed] = 0
         return data
 
     def expand(self, j: int, x: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ class Galerkin(Scheme):
         return self.fem_matrix(j).apply(x)
 
     def apply_C(self, j: int, z: np.ndarray) -> np.ndarray:
-        return self.levels.prolongation(j, j + 1).apply_transpose(z)
+        return self.levels.prolongation(j, j + 1).apply_adjoint(z)
 
     def refine(self, j: int, x: np.ndarray) -> np.ndarray:
         return self.levels.prolongation(j, j + 1).apply(x)

@@ -65,8 +65,8 @@ class Nested(Scheme):
         self._nested = options.scope("nested_", "ksp_type", "ksp_rtol", "ksp_max_it")
         self._rtol = self._nested.number("ksp_rtol", DEFAULT_RTOL, 0, 1)
         self._C = [self.refinement_matrix(j).local for j in range(levels.finest)]
-        self._W = [sparse(self.kernel_matrix(j)).local for j in range(levels.finest)]
-        self._gram = [splu((C @ C.T).astype(PETSc.ScalarType).tocsc()) for C in self._C]
+        self._W = [sparse(self.kernel_matrix(j)).conjugated().local for j in range(levels.finest)]
+        self._gram = [splu((C @ C.conj().T).astype(PETSc.ScalarType).tocsc()) for C in self._C]
         # Entry 0 solves with 𝔸_0, and entry j + 1 with 𝔹_j.
         this = weakref.proxy(self)
         self._solvers = [
@@ -84,8 +84,8 @@ class Nested(Scheme):
         kappa = int(self._nested.number("spai_kappa", 2, 2, 3))
         A, mimics = self.A.local, []
         for C, W in zip(self._C[::-1], self._W[::-1], strict=True):
-            mimics.append(csr_array(W @ A @ W.T))
-            A = C @ A @ C.T if kind == "fem" else spai.mimic_of_A(A, mimics[-1], C, W, kappa)
+            mimics.append(csr_array(W @ A @ W.conj().T))
+            A = C @ A @ C.conj().T if kind == "fem" else spai.mimic_of_A(A, mimics[-1], C, W, kappa)
         return [csr_array(A), *mimics[::-1]]
 
     def _create_solver(self, mimic: csr_array, product: Callable[..., np.ndarray]) -> Supervisor:
@@ -113,7 +113,7 @@ class Nested(Scheme):
 
     def refine(self, j: int, x: np.ndarray) -> np.ndarray:
         """ℂᵀ x = [I − W̃ᵀ (W̃ 𝔸 W̃ᵀ)⁻¹ W̃ 𝔸] C̃ᵀ (C̃ C̃ᵀ)⁻¹ x (eq. 18)."""
-        z = self._C[j].T @ self._gram[j].solve(x)
+        z = self.refinement_matrix(j).apply_adjoint(self._gram[j].solve(x))
         return z - self.wavelets(j, self.solve_B(j, self._W[j] @ self.apply_A(j + 1, z)))
 
     def apply_A(self, j: int, x: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ class _Projector:
 
     def lift_transpose(self, r: np.ndarray) -> np.ndarray:
         """Xᵀ r."""
-        return reduce(lambda y, P: P.apply_transpose(y), reversed(self._factors), r)
+        return reduce(lambda y, P: P.apply_adjoint(y), reversed(self._factors), r)
 
     def project(self, y: np.ndarray) -> None:
         """y = Π y."""
@@ -38,7 +38,7 @@ class _Projector:
 
     def project_transpose(self, r: np.ndarray) -> None:
         """r = Πᵀ r."""
-        r -= self._pi.apply_transpose(self.lift_transpose(r))
+        r -= self._pi.apply_adjoint(self.lift_transpose(r))
 
 
 def _kernel_smoothers(
@@ -129,7 +129,7 @@ class ProjectedMultigrid:
         if smoothers := _kernel_smoothers(multigrid, j, restrictions):
             # The rows of π do not overlap, so πᵀ with scaled columns is a right inverse.
             m, k, v = pi.entries()
-            v = v / pi.local.power(2).sum(axis=1)[m - pi.rows.start]
+            v = v.conj() / abs(pi.local).power(2).sum(axis=1)[m - pi.rows.start]
             factors = [Matrix.from_entries(pi.columns, pi.rows, k, m, v)]
         else:
             factors = [multigrid.levels.prolongation(i, i + 1) for i in range(j, finest)]

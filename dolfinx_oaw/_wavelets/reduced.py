@@ -35,7 +35,7 @@ def _response_to_data(scheme: Scheme, load: Load) -> tuple[np.ndarray, np.ndarra
     fine, x = load.data.copy(), np.zeros_like(load.source)
     g = replace(load, source=x.copy()).lifted(levels)
     scheme.system.solve(levels.finest, g, x, TIGHT_RTOL, load.fixed(levels))
-    fine[free] = x
+    fine += levels.constraints[-1].extend(x)
     coarse = fine
     for j in reversed(range(levels.finest)):
         coarse = levels.full_interpolation(j).apply(coarse)
@@ -64,7 +64,7 @@ def _dropping(scheme: Sparse, load: Load) -> float:
     if not levels.partitions[-1].norm(g):
         g = levels.partitions[0].random()
         for j in range(levels.finest):
-            g = levels.interpolation(j).apply_transpose(g)
+            g = levels.interpolation(j).apply_adjoint(g)
     response = scheme.component(0, Load(g), None)
     for text in scheme.warnings("the reduced model", response.dropping or 0.0):
         warn(text)
@@ -192,7 +192,7 @@ class ReducedModel:
         if [v.ufl_function_space() for v in arguments] != [level.space] * 2:
             raise ValueError("Expected a bilinear UFL form on problem.spaces[-1], or a linear one.")
         check_form(form, level.mesh, "The form")
-        M = Assembler(form, level)().submatrix(levels.free[-1], levels.free[-1], consume=True)
+        M = levels.constraints[-1].fold_matrix(Assembler(form, level)(), consume=True)
         check_finite(levels, M.local.data, "The form")
         if isinstance(scheme, Sparse):
             return scheme.project(M).to_petsc()

@@ -34,7 +34,7 @@ def _assemble(A: Matrix, pi: Matrix) -> tuple[np.ndarray, Matrix]:
     n = A.rows.size
     rows = Partition(A.comm, n + pi.rows.size)
     primal = 1 / np.sqrt(np.where(A.row_sizes > 0, A.row_sizes, 1))
-    dual = 1 / np.sqrt(pi.local.power(2) @ pi.halo.extend(primal**2))
+    dual = 1 / np.sqrt(abs(pi.local).power(2) @ pi.halo.extend(primal**2))
     scale = np.concatenate([primal, dual])
 
     # Each rank holds its own rows of A, then its own rows of π.
@@ -44,7 +44,7 @@ def _assemble(A: Matrix, pi: Matrix) -> tuple[np.ndarray, Matrix]:
         coo = M.local.tocoo()
         values = coo.data * scale[first + coo.row] * M.halo.extend(primal)[coo.col]
         blocks.append((numbers[first + coo.row], M.halo.extend(numbers[:n])[coo.col], values))
-    blocks.append((blocks[1][1], blocks[1][0], blocks[1][2]))
+    blocks.append((blocks[1][1], blocks[1][0], blocks[1][2].conj()))
     blocks.append((numbers[n:], numbers[n:], np.zeros(len(dual))))
     return scale, Matrix.from_entries(rows, rows, *map(np.concatenate, zip(*blocks, strict=True)))
 
@@ -129,7 +129,8 @@ class SaddlePoint:
         if parts is not None:
             parts = replace(parts, labels=np.append(parts.labels, parts.of_rows(pi).labels))
         factor_options, plane = options.scope("factor_"), dimension == 2
-        self._plan = plan = _Plan(K, self._size, A.is_symmetric, factor_options, seconds, plane)
+        is_symmetric = A.is_symmetric and pi.dtype.kind != "c"
+        self._plan = plan = _Plan(K, self._size, is_symmetric, factor_options, seconds, plane)
         self._supervisor = Supervisor(
             LinearMap(K.rows, K.apply, K, assembled=plan.shifted, parts=parts), plan, options
         )

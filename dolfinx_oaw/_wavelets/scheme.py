@@ -70,7 +70,10 @@ class _ReducedPlan(Plan):
 
 
 class Scheme(ABC):
-    """A decomposition for one matrix. Vectors hold free dofs; all methods are collective."""
+    """A decomposition for one matrix. Vectors hold free dofs; all methods are collective.
+
+    Formulas are written for real transfers. Those of a Bloch wave are conjugated where they test.
+    """
 
     name: ClassVar[str]
 
@@ -83,10 +86,12 @@ class Scheme(ABC):
 
     def transposed(self) -> "Scheme":
         """The scheme of Aᵀ, whose trial functions are this one's test functions."""
-        if self.A.is_symmetric:
+        levels = self.levels
+        if self.A.is_symmetric and not levels.has_phases:
             return self
         if self._transposed is None:
-            self._transposed = type(self)(self.levels, self.A.transposed(), self.options)
+            levels = levels.at(levels.bloch.reversed()) if levels.bloch else levels
+            self._transposed = type(self)(levels, self.A.transposed(), self.options)
         return self._transposed
 
     @abstractmethod
@@ -141,7 +146,7 @@ class Scheme(ABC):
 
     def apply_B(self, j: int, w: np.ndarray) -> np.ndarray:
         """𝔹_j w = W̃_j 𝔸_{j+1} W̃_jᵀ w (eq. 31)."""
-        return self.kernel_matrix(j).apply(self.apply_A(j + 1, self.wavelets(j, w)))
+        return self.kernel_matrix(j).apply(self.apply_A(j + 1, self.wavelets(j, w)).conj()).conj()
 
     def assembled_A(self, j: int) -> Matrix | None:
         """𝔸_j, if it is sparse."""
@@ -162,14 +167,15 @@ class Scheme(ABC):
         return Supervisor(LinearMap.of(A, parts=self.system.parts(0)), plan, options)
 
     def energy(self, component: Component, load: Load) -> complex:
-        """sᵀ A s, which adds up over the components of a symmetric problem (eq. 12–14)."""
+        """sᵀ A s, which adds up over the components of a symmetric problem (eq. 12–14).
+
+        For a Bloch wave it is sᴴ A s, which adds up if there is no loss.
+        """
         A, s, j = self.fem_matrix(component.level), component.values, component.level
         if load.full_matrix is not None:
-            A, free = load.full_matrix, self.levels.free[j]
-            full = np.zeros(len(free), s.dtype) if component.lift is None else component.lift.copy()
-            full[free] += s
-            s = self.levels.full_prolong(j, full)
-        return self.levels.comm.allreduce(s @ A.apply(s))
+            A, s = load.full_matrix, self.levels.constraints[j].extend(s)
+            s = self.levels.full_prolong(j, s if component.lift is None else s + component.lift)
+        return self.levels.comm.allreduce((s.conj() if self.levels.has_phases else s) @ A.apply(s))
 
     def fem_matrix(self, j: int) -> Matrix:
         """The plain FEM matrix of a level that components live on."""

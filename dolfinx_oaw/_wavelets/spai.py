@@ -59,10 +59,10 @@ def approximate_inverse(A: csr_array, kappa: int) -> csr_array:
 
 def mimic_of_A(A: csr_array, B: csr_array, C: csr_array, W: csr_array, kappa: int) -> csr_array:
     """ℂ 𝔸 ℂᵀ (eq. 29–31) from the mimics of 𝔸 and 𝔹, with sparse approximate inverses."""
-    inverse = approximate_inverse(B, kappa)
-    plain = approximate_inverse(csr_array(C @ C.T), kappa) @ C
-    left = plain - plain @ A @ W.T @ inverse @ W
-    right = plain.T - W.T @ (inverse @ (W @ (A @ plain.T)))
+    inverse, trial = approximate_inverse(B, kappa), W.conj().T
+    plain = approximate_inverse(csr_array(C @ C.conj().T), kappa) @ C
+    left = plain - plain @ A @ trial @ inverse @ W
+    right = plain.conj().T - trial @ (inverse @ (W @ (A @ plain.conj().T)))
     return keep_largest(csr_array(left @ A @ right))
 
 

@@ -101,17 +101,17 @@ def check_products(operator, dense):
         assert gap(gather(image), expected @ gather(source)) < 1e-8
 
 
-def check_operators(case, problem, scheme):
-    operators, (A, g) = problem.operators, dense_system(case, problem.spaces)
+def check_operators(case, problem, scheme, system=None):
+    operators, (A, g) = problem.operators, system or dense_system(case, problem.spaces)
     for j, C in reversed(list(enumerate(dense_restrictions(problem.spaces, scheme)))):
         check_products(operators.A(j + 1), A)
         W = sparse(operators.W(j)).toarray()
         if scheme == "galerkin":
-            test = trial = C
-            B = W @ (A - A @ C.T @ np.linalg.solve(C @ A @ C.T, C @ A)) @ W.T
+            test, trial = C, C.conj()
+            B = W.conj() @ (A - A @ trial.T @ np.linalg.solve(C @ A @ trial.T, C @ A)) @ W.T
         else:
-            test, trial = adapted_refinement(A, C, W), adapted_refinement(A.T, C, W)
-            B = W @ A @ W.T
+            test, trial = adapted_refinement(A, C, W), adapted_refinement(A.T, C.conj(), W.conj())
+            B = W.conj() @ A @ W.T
         check_products(operators.B(j), B)
         check_products(operators.C(j), test)
         A, g = test @ A @ trial.T, test @ g

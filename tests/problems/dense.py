@@ -5,8 +5,9 @@ from scipy.linalg import inv, null_space, solve
 
 
 def adapted_refinement(A, C, W):
-    """ℂ = (C̃ C̃ᵀ)⁻¹ C̃ [I − 𝔸 W̃ᵀ (W̃ 𝔸 W̃ᵀ)⁻¹ W̃]."""
-    return inv(C @ C.T) @ C @ (np.eye(len(A)) - A @ W.T @ inv(W @ A @ W.T) @ W)
+    """ℂ = (C̃ C̃ᵀ)⁻¹ C̃ [I − 𝔸 W̃ᵀ (W̃ 𝔸 W̃ᵀ)⁻¹ W̃], where a Bloch wave's tests are conjugated."""
+    tests = W.conj()
+    return inv(C @ C.conj().T) @ C @ (np.eye(len(A)) - A @ W.T @ inv(tests @ A @ W.T) @ tests)
 
 
 def algorithm_1(A, g, restrictions):
@@ -16,9 +17,9 @@ def algorithm_1(A, g, restrictions):
     """
     basis, details = np.eye(len(A)), []
     for C in reversed(restrictions):
-        W = null_space(C.real).T
-        details.append(basis.T @ W.T @ solve(W @ A @ W.T, W @ g))
-        test, trial = adapted_refinement(A, C, W), adapted_refinement(A.T, C, W)
+        W = null_space(C if C.imag.any() else C.real).T
+        details.append(basis.T @ W.T @ solve(W.conj() @ A @ W.T, W.conj() @ g))
+        test, trial = adapted_refinement(A, C, W), adapted_refinement(A.T, C.conj(), W.conj())
         A, g, basis = test @ A @ trial.T, test @ g, trial @ basis
     return [basis.T @ solve(A, g), *reversed(details)]
 
@@ -28,5 +29,5 @@ def galerkin(A, g, restrictions):
     basis, sums = np.eye(len(A)), [solve(A, g)]
     for C in reversed(restrictions):
         basis = C @ basis
-        sums.insert(0, basis.T @ solve(basis @ A @ basis.T, basis @ g))
+        sums.insert(0, basis.conj().T @ solve(basis @ A @ basis.conj().T, basis @ g))
     return list(np.diff(sums, axis=0, prepend=0))

@@ -312,7 +312,7 @@ def create_flows(
     edges = tuple(columns.extend(each) for each in (targets, coarse.bulges, paths.walls))
 
     share = 0.0 if paths.is_exact else _BRIDGE
-    is_bridge = paths.bridges.touched_by(np.ones(coarse.edges.size, bool))
+    is_bridge = graph.with_edge_images(paths.bridges.touched_by(np.ones(coarse.edges.size, bool)))
     # An edge's direction depends on the partition, so each is taken from its earlier end.
     signs = np.where(np.less(*extend(lots)[graph.ends.T]), 1.0, -1.0)
     ends = np.where(signs[:, None] > 0, graph.ends, graph.ends[:, ::-1])

@@ -10,7 +10,9 @@ from dolfinx import fem
 from dolfinx_oaw._base import compat
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._linalg.halo import Partition
+from dolfinx_oaw._meshes.periodic import Bloch
 from dolfinx_oaw._spaces.coarsening.graph import FIXED, Graph, Traits
+from dolfinx_oaw._spaces.matching import Matching
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,12 @@ class GraphLevel:
     def resembles(self, other: "GraphLevel") -> bool:
         """Whether the same graph, read for another matrix, can keep its coarsening. Collective."""
         return self.graph.vertices.count(self.traits.differs(other.traits, self.extent)) == 0
+
+    def matching(self, bloch: Bloch) -> Matching:
+        """That of its dofs in the periodic cell that it was coarsened for. Collective."""
+        images, edges = self.graph.images, self.graph.edge_matching
+        assert images is not None and edges is not None
+        return Matching.of_images(images.unrolled(self.block_size)) if self.walls is None else edges
 
     def count_free(self) -> int:
         """About the number of free dofs. Collective."""

@@ -16,14 +16,17 @@ from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.jit import streaming
 from dolfinx_oaw._linalg.matrix import Matrix, main_phase
 from dolfinx_oaw._meshes.entities import vertex_positions
+from dolfinx_oaw._meshes.images import Images
 from dolfinx_oaw._meshes.points import bounding_box
 from dolfinx_oaw._spaces import elements, transfers
 from dolfinx_oaw._spaces.coarsening.barriers import edge_depths, mark_barriers, nodal_depths
 from dolfinx_oaw._spaces.coarsening.graph import FIXED, OUTER, Graph, Traits
 from dolfinx_oaw._spaces.coarsening.level import GraphLevel
 from dolfinx_oaw._spaces.coarsening.units import unit_operators
+from dolfinx_oaw._spaces.constraints import Constraints
 from dolfinx_oaw._spaces.dofs import Dofs
 from dolfinx_oaw._spaces.level import Level
+from dolfinx_oaw._spaces.matching import Matching
 
 # For edges of length h, (k h)² k L is kept below the first, and k h within the others.
 _PHASE_ERROR, _REACH = 20.0, (0.55, 1.5)
@@ -51,9 +54,9 @@ def can_coarsen(level: Level) -> bool:
 
 
 class MeshGraph:
-    """Of an N1curl or Lagrange level of degree 1. Collective."""
+    """Of an N1curl or Lagrange level of degree 1, with the matching of its dofs. Collective."""
 
-    def __init__(self, level: Level) -> None:
+    def __init__(self, level: Level, matching: Matching | None) -> None:
         dofs, mesh, comm = level.dofs, level.mesh, level.comm
         potential = elements.potential_element(dofs.element)
         self._block_size, self._dimension = dofs.block_size, level.dimension
@@ -72,26 +75,40 @@ class MeshGraph:
         self._lots = _lots((x - low) / self._extent)
         if potential is None:
             self._graph = Graph.of_pairs(_pairs(halo, cells), x)
+            if matching is not None:
+                of_dofs = matching.images
+                masters, shifts = of_dofs.masters[::size] // size, of_dofs.shifts[::size]
+                images = Images(halo.partition, masters, shifts, of_dofs.up)
+                self._graph = self._graph.with_images(images)
         else:
             G = transfers.create_derivative(dofs, nodes)
             ends = G.local.indices.reshape(-1, 2)
             ends = np.where(G.local.data[::2, None] < 0, ends, ends[:, ::-1])
             barriers = np.zeros(len(ends), bool)
             self._graph = Graph(G.halo, G.halo.extend(x), dofs.partition, ends, barriers)
+            if matching is not None:
+                self._graph = self._graph.with_images(
+                    matching.of_potentials(nodes).images, matching
+                )
             self._edge_curls = dofs.halo.total(curls)
             self._curls = self._graph.sum_around(self._edge_curls)
+        # ∫ ∇φ is zero unless φ reaches the boundary, which includes both faces of a slit.
+        self._outer = np.linalg.norm(self._units[3:], axis=0) > 1e-6 * self._units[2]
+        self._units = np.array([*map(self._graph.over_images, self._units[:3])])
+        if self._graph.images is not None:
+            self._lots = self._graph.images.of_masters(self._lots)
 
-    def level(self, A: Matrix, free: np.ndarray, D: Matrix | None) -> GraphLevel:
-        """For a matrix on the masked dofs; with N1curl, D is the gradient into those."""
+    def level(self, A: Matrix, constraints: Constraints, D: Matrix | None) -> GraphLevel:
+        """For a matrix on the free dofs; with N1curl, D is the gradient into those."""
         # A problem asks when it is created, and again for its first solve.
         if A not in self._levels:
-            self._levels[A] = self._read(A, free, D)
+            self._levels[A] = self._read(A, constraints, D)
         return self._levels[A]
 
-    def _read(self, A: Matrix, free: np.ndarray, D: Matrix | None) -> GraphLevel:
+    def _read(self, A: Matrix, dofs: Constraints, D: Matrix | None) -> GraphLevel:
         graph = self._graph
         with np.errstate(all="ignore"):
-            read = self._read_nodes(A, free) if D is None else self._read_edges(A, free, D)
+            read = self._read_nodes(A, dofs) if D is None else self._read_edges(A, dofs, D)
             fixed, coefficients, square = read
             high = np.log(coefficients)
             # A wave that dies within a wavelength needs no resolving.
@@ -103,16 +120,14 @@ class MeshGraph:
             own[:] = np.where(own > _UNKNOWN, own, graph.largest_around(own))
             least[:] = -graph.largest_around(np.where(own > _UNKNOWN, -own, _UNKNOWN))
         low = np.minimum(low, high)
-        graph, low, rough = mark_barriers(graph, high, low, self._depths(A, free, D, high, low))
-        # ∫ ∇φ is zero unless φ reaches the boundary, which includes both faces of a slit.
-        outer = np.linalg.norm(self._units[3:], axis=0) > 1e-6 * self._units[2]
-        marks = (OUTER * outer | FIXED * fixed).astype(np.int32)
+        graph, low, rough = mark_barriers(graph, high, low, self._depths(A, dofs, D, high, low))
+        marks = (OUTER * self._outer | FIXED * fixed).astype(np.int32)
         wavenumber = graph.largest_around(wavenumber)
         traits = Traits(self._lots, marks, high.T.copy(), low.T.copy(), rough, wavenumber)
         return GraphLevel(
             graph,
             traits,
-            None if D is None else ~free,
+            None if D is None else dofs.fixed,
             self._block_size,
             self._dimension,
             self._extent,
@@ -120,10 +135,10 @@ class MeshGraph:
         )
 
     def _depths(
-        self, A: Matrix, free: np.ndarray, D: Matrix | None, high: np.ndarray, low: np.ndarray
+        self, A: Matrix, dofs: Constraints, D: Matrix | None, high: np.ndarray, low: np.ndarray
     ) -> Iterator[tuple[int, np.ndarray]]:
         """The number of each coefficient that is not uniform, and the depths of its barriers."""
-        graph, uneven = self._graph, high - low > _UNEVEN
+        graph, uneven, free = self._graph, high - low > _UNEVEN, dofs.free
         varies = [graph.vertices.count(each) > 0 for each in uneven]
         if D is None:
             if varies[0]:
@@ -131,11 +146,14 @@ class MeshGraph:
                 yield 0, nodal_depths(graph, A, mask, uneven[0], self._units, floor)
             return
         if varies[0]:
-            alpha = np.zeros(len(free))
-            alpha[free] = np.abs(A.diagonal) / self._edge_curls[free]
+            alpha, curls = np.zeros(len(free)), self._edge_curls
+            alpha[free] = np.abs(A.diagonal)
+            if dofs.matching is not None:
+                alpha, curls = map(dofs.matching.images.total, (alpha, curls))
+            alpha /= curls
             yield 0, edge_depths(graph, alpha, np.exp(high[1]))
         if varies[1]:
-            mask = (graph.sum_around(~free) == 0)[:, None]
+            mask = self._free_vertices(dofs)[:, None]
             floor = _NO_MASS * np.exp(high[0]) * self._curls / self._units[1]
             yield 1, nodal_depths(graph, A.galerkin(D), mask, uneven[1], self._units, floor)
 
@@ -148,35 +166,45 @@ class MeshGraph:
         phase = max(total / volume * self._extent, 1.0)
         return float(np.clip(np.sqrt(_PHASE_ERROR / phase), *_REACH))
 
+    def _free_vertices(self, edges: Constraints) -> np.ndarray:
+        """The mask of those that have a column in the gradient."""
+        free, images = self._graph.sum_around(edges.fixed) == 0, self._graph.images
+        return free if images is None else free & ~images.is_image
+
     def _read_edges(
-        self, A: Matrix, free: np.ndarray, D: Matrix
+        self, A: Matrix, dofs: Constraints, D: Matrix
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Dirichlet bits, the coefficients of curl and mass, and k²."""
-        graph, diagonal = self._graph, np.zeros(len(free))
-        fixed = graph.sum_around(~free) > 0
-        diagonal[free] = np.abs(A.diagonal)
+        graph, diagonal = self._graph, np.zeros(len(dofs.free))
+        fixed = graph.sum_around(dofs.fixed) > 0
+        diagonal[dofs.free] = np.abs(A.diagonal)
         stiffness = np.where(fixed, np.nan, graph.sum_around(diagonal))
         mass = np.zeros(len(fixed), A.local.dtype)
-        mass[~fixed] = A.galerkin(D).diagonal
+        mass[self._free_vertices(dofs)] = A.galerkin(D).diagonal
+        mass = graph.over_images(mass)
         mass[np.abs(mass) < _NO_MASS * stiffness] = 0
         alpha, beta = stiffness / self._curls, mass / self._units[1]
         size = np.maximum(np.abs(beta), _NO_MASS * stiffness / self._units[1])
         return fixed.astype(int), np.array([alpha, size]), -beta / alpha / main_phase(A)
 
-    def _read_nodes(self, A: Matrix, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _read_nodes(
+        self, A: Matrix, dofs: Constraints
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Dirichlet bits, the coefficient of the gradient, and k²."""
-        shape = (-1, self._block_size)
+        shape, free = (-1, self._block_size), dofs.free
         diagonal, mass = np.full(len(free), np.nan), np.zeros(len(free), A.local.dtype)
         diagonal[free] = np.abs(A.diagonal)
         mass[free] = A.apply(np.ones(A.rows.size, mass.dtype))
+        if dofs.matching is not None:
+            diagonal, mass = map(dofs.matching.images.of_masters, (diagonal, mass))
         mass[np.abs(mass) < _NO_MASS * diagonal] = 0
         fixed = np.bitwise_or.reduce(
-            ~free.reshape(shape) << np.arange(self._block_size) % 30, axis=1
+            dofs.fixed.reshape(shape) << np.arange(self._block_size) % 30, axis=1
         )
         alpha = diagonal.reshape(shape).mean(axis=1) / self._units[1]
         beta = mass.reshape(shape).mean(axis=1) / self._units[0]
-        # Beside a fixed vertex, a row's sum is no mass term.
-        beta[self._graph.largest_around(fixed) > 0] = 0
+        # Beside a fixed vertex or a phase, a row's sum is no mass term.
+        beta[self._graph.largest_around(dofs.is_held().reshape(shape).any(axis=1))] = 0
         return fixed, alpha[None], -beta / alpha / main_phase(A)
 
 

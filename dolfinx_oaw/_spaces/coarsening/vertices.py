@@ -135,7 +135,12 @@ def _create_leans(
     needs = np.zeros(len(graph.ends), np.int32) if walls is None else np.int32(FIXED) * ~walls
     shared = (graph.halo.extend(each) for each in (traits.marks, traits.high, traits.low))
     allowed = _may_lean(graph.ends, needs, *shared)
-    allowed[graph.barriers] = False
+    allowed[graph.with_edge_images(graph.barriers)] = False
+    copies = np.ones(graph.vertices.size, int)
+    if graph.images is not None and graph.edge_matching is not None:
+        # A vertex and its images lean along the same edges, so opposite faces stay matched.
+        copies = graph.images.sizes()
+        allowed &= graph.edge_matching.images.sizes()[:, None] == graph.at_ends(copies).T
     ends, rows = graph.halo.to_global(graph.ends).ravel(), graph.vertices
     sides = np.flatnonzero(allowed)
     inwards = (graph.edges.start + 1 + (sides >> 1)) * (2 * (sides & 1) - 1)
@@ -143,6 +148,7 @@ def _create_leans(
 
     # Walls and interfaces rank high, and their ridges and corners higher, so they keep their shape.
     features = np.bitwise_count(traits.marks) + (traits.high - traits.low > _JUMP).sum(axis=1)
+    features += np.ceil(np.log2(copies)).astype(int)
     sidedness = _sidedness(leans.csr, leans.halo.extend(graph.x[: rows.size]))
     ranks = 3 * features + np.searchsorted(_SHARP, sidedness) * (features > 0)
     local = leans.local

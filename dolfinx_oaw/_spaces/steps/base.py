@@ -2,10 +2,9 @@
 
 from typing import Protocol
 
-import numpy as np
-
 from dolfinx_oaw._linalg.least_squares import Implicit
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._spaces.constraints import Constraints
 
 
 class Step(Protocol):
@@ -21,9 +20,9 @@ class Step(Protocol):
         """R for Dirichlet data, as ``Function.interpolate`` would give it, if that is another."""
 
     def kernel(
-        self, C: Matrix, of_interpolation: bool, free: list[np.ndarray]
+        self, C: Matrix, of_interpolation: bool, both: list[Constraints]
     ) -> Matrix | Implicit:
-        """Rows that span the kernel of C, which is R or Pᵀ on both levels' masked dofs."""
+        """Rows that span the kernel of C, which is R or Pᴴ on both levels' free dofs."""
 
-    def with_gradients(self, K: Matrix, free: np.ndarray) -> Matrix:
+    def with_gradients(self, K: Matrix, both: list[Constraints]) -> Matrix:
         """From rows that span the kernel of R on N1curl: others, with its gradients apart."""

@@ -10,6 +10,7 @@ from dolfinx_oaw._linalg import csr
 from dolfinx_oaw._linalg.halo import Halo, Partition
 from dolfinx_oaw._linalg.least_squares import Implicit, left_inverse, orthogonal_to
 from dolfinx_oaw._linalg.matrix import Matrix, diagonal_entries, prune, with_unit_rows
+from dolfinx_oaw._meshes.images import Images, reader
 from dolfinx_oaw._spaces.coarsening.barriers import find_ceilings, find_passages
 from dolfinx_oaw._spaces.coarsening.edges import create_paths, join_clusters
 from dolfinx_oaw._spaces.coarsening.flows import create_flows
@@ -17,6 +18,7 @@ from dolfinx_oaw._spaces.coarsening.graph import Graph
 from dolfinx_oaw._spaces.coarsening.level import GraphLevel
 from dolfinx_oaw._spaces.coarsening.vertices import Clusters, create_clusters
 from dolfinx_oaw._spaces.coarsening.weights import create_weights
+from dolfinx_oaw._spaces.constraints import Constraints
 from dolfinx_oaw._spaces.steps.base import Step
 
 # A level must have at most this share of the dofs above it.
@@ -63,10 +65,10 @@ class _ExactStep:
     def data_interpolation(self) -> None:
         return None
 
-    def kernel(self, C: Matrix, of_interpolation: bool, free: list[np.ndarray]) -> Matrix:
+    def kernel(self, C: Matrix, of_interpolation: bool, both: list[Constraints]) -> Matrix:
         """The rows of I − Cᵀ Y off the pivots, for a sparse Y with Y Cᵀ = I."""
-        pivots = self.pivots.submatrix(free[0], free[1])
-        Y = pivots if of_interpolation else self.R.submatrix(free[0], free[1])
+        pivots = both[0].transfer(self.pivots, both[1])
+        Y = (pivots if of_interpolation else both[0].transfer(self.R, both[1])).conjugated()
         image, everything = C.transposed() @ Y, np.ones(C.columns.size, bool)
         W = image.with_values(-image.local.data).plus(
             diagonal_entries(image.rows, 1.0 * everything)
@@ -74,15 +76,17 @@ class _ExactStep:
         W = W.submatrix(~pivots.touched_by(np.ones(C.rows.size, bool)), everything)
         return Matrix(with_unit_rows(prune(W.local)), W.rows, W.halo)
 
-    def with_gradients(self, K: Matrix, free: np.ndarray) -> Matrix:
+    def with_gradients(self, K: Matrix, both: list[Constraints]) -> Matrix:
         """The gradient of each free vertex but the roots takes the place of its stem."""
         assert self.graph is not None and self.stems is not None
         graph, everything = self.graph, np.ones(K.columns.size, bool)
-        chosen = (self.stems != 0) & (graph.sum_around(~free) == 0)
-        is_stem = np.zeros(len(free))
+        (G, mapped), free = graph.free_gradient(both[1]), both[1].free
+        chosen, is_stem = (self.stems != 0) & mapped, np.zeros(len(free))
         is_stem[graph.edges.deliver(np.abs(self.stems[chosen]) - 1)[0] - graph.edges.start] = 1
-        others = K.submatrix(K.apply_absolute(is_stem[free]) == 0, everything)
-        return graph.gradient().transposed().submatrix(chosen, free).above(others)
+        others = K.submatrix(
+            K.apply_absolute(graph.with_edge_images(is_stem)[free]) == 0, everything
+        )
+        return G.transposed().submatrix(chosen[mapped], everything).above(others)
 
 
 @dataclass
@@ -110,13 +114,13 @@ class _SmoothStep:
     def data_interpolation(self) -> Matrix:
         return self.sums
 
-    def kernel(self, C: Matrix, of_interpolation: bool, free: list[np.ndarray]) -> Implicit:
+    def kernel(self, C: Matrix, of_interpolation: bool, both: list[Constraints]) -> Implicit:
         """The exact step's P is near this one, so its kernel stays a basis when it is projected."""
         exact = self.create(True)
-        near = exact.kernel(exact.P.submatrix(free[1], free[0]).transposed(), False, free)
-        return orthogonal_to(C.transposed(), near)
+        restriction = both[1].transfer(exact.P, both[0]).conjugated().transposed()
+        return orthogonal_to(C.conjugated().transposed(), exact.kernel(restriction, False, both))
 
-    def with_gradients(self, K: Matrix, free: np.ndarray) -> Matrix:
+    def with_gradients(self, K: Matrix, both: list[Constraints]) -> Matrix:
         raise TypeError("Only an exact step has a sparse R.")
 
 
@@ -140,6 +144,25 @@ def _unresolved(level: GraphLevel) -> np.ndarray:
     return _GROWTH * spacing * level.traits.wavenumber > level.reach
 
 
+def _matched(coarse: Graph, fine: Graph, clusters: Clusters) -> Graph:
+    """The graph of some clusters, with the periodic faces of the one above."""
+    if (images := fine.images) is None:
+        return coarse
+    masters, shifts = (
+        each[clusters.is_root] for each in (images.of_masters(clusters.roots), images.shifts)
+    )
+    return coarse.with_images(Images(coarse.vertices, masters, shifts, images.up))
+
+
+def _keeps_faces(graph: Graph, clusters: Clusters) -> bool:
+    """Whether opposite faces have the same clusters, as they do unless round-off breaks a tie."""
+    if (images := graph.images) is None:
+        return True
+    halo, places = reader(clusters.partition, clusters.roots)
+    labels = halo.extend(images.masters[clusters.is_root])[places]
+    return graph.vertices.count(labels != images.of_masters(labels)) == 0
+
+
 def _descend(fine: GraphLevel, clusters: Clusters, exact: bool) -> tuple[GraphLevel, _ExactStep]:
     """The level of some clusters. The step is exact only if that is asked, or for Lagrange."""
     graph, traits, is_root = fine.graph, fine.traits, clusters.is_root
@@ -158,9 +181,11 @@ def _descend(fine: GraphLevel, clusters: Clusters, exact: bool) -> tuple[GraphLe
             graph, clusters, fine.walls, passages, places[:, :3].copy(), traits.lot, exact
         )
         P = create_flows(graph, fine.walls, traits.lot, clusters, supports, weights, paths)
-        coarse = replace(coarse, graph=paths.graph, walls=paths.walls)
+        coarse = replace(coarse, graph=_matched(paths.graph, graph, clusters), walls=paths.walls)
         return coarse, _ExactStep(P, paths.sums, paths.bridges, graph, clusters.stems)
-    coarse = replace(coarse, graph=join_clusters(graph, clusters, passages))
+    coarse = replace(
+        coarse, graph=_matched(join_clusters(graph, clusters, passages), graph, clusters)
+    )
     P = _on_blocks(fine.partition, coarse.partition, supports, weights, fine.block_size)
     own = graph.vertices.numbers()[is_root, None]
     R = _on_blocks(coarse.partition, fine.partition, own, np.ones(own.shape), fine.block_size)
@@ -204,6 +229,8 @@ def _coarsen(
             continue
         clusters = create_clusters(level.graph, level.traits, level.walls, kept)
         if clusters.partition.total > _WORTHWHILE * vertices.total:
+            continue
+        if not _keeps_faces(level.graph, clusters):
             continue
         coarse, step = _descend(level, clusters, options.exact)
         if not coarse.count_free():

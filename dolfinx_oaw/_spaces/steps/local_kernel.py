@@ -61,9 +61,9 @@ def create_local_kernel(C: Matrix, row_labels: np.ndarray, column_labels: np.nda
     """
     entries = C.local.tocoo()
     diagonal = row_labels[entries.row] == C.halo.extend(column_labels)[entries.col]
-    D = coo_array(
-        (entries.data[diagonal], (entries.row[diagonal], entries.col[diagonal])), entries.shape
-    )
+    # Within one entity, a Bloch wave has no phase.
+    places = entries.row[diagonal], entries.col[diagonal]
+    D = coo_array((entries.data[diagonal].real, places), entries.shape)
     W, inverse = _split_blocks(C, D)
     transposed = C.transposed()
     for _ in ("edges", "faces", "cells"):

@@ -130,7 +130,7 @@ class Subspaces(ABC):
 
     @abstractmethod
     def beside_fixed(self) -> np.ndarray:
-        """The mask of the dofs that share a cell with a fixed one."""
+        """The mask of the dofs that share a cell with a fixed one, or one with a phase."""
 
 
 def ones_by_component(free: np.ndarray, size: int) -> list[np.ndarray]:

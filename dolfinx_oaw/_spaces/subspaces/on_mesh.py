@@ -5,12 +5,14 @@ from functools import cached_property
 
 import basix
 import numpy as np
+from basix.finite_element import FiniteElement
 from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._meshes.entities import grown
 from dolfinx_oaw._spaces import elements, transfers
+from dolfinx_oaw._spaces.constraints import Constraints
 from dolfinx_oaw._spaces.dofs import Dofs
 from dolfinx_oaw._spaces.level import FLAT, VERY_FLAT, Level
 from dolfinx_oaw._spaces.subspaces import patches
@@ -44,20 +46,24 @@ class MeshSubspaces(Subspaces):
 
     Args:
         level: The space.
-        free: The mask of its owned dofs that are not fixed.
+        constraints: Its free dofs.
         region: The part of those that is smoothed, unless it is all.
     """
 
-    def __init__(self, level: Level, free: np.ndarray, region: Region | None) -> None:
-        self._level, self._dofs, self._free = level, level.dofs, free
-        self.region = region
+    def __init__(self, level: Level, constraints: Constraints, region: Region | None) -> None:
+        self._level, self._dofs, self._free = level, level.dofs, constraints.free
+        self._constraints, self.region = constraints, region
         # An element of the second kind has potentials of one more degree, and is smoothed as those.
         self.degree = (elements.potential_element(level.dofs.element) or level.dofs.element).degree
         self.sweeps = _sweeps(level, self.degree)
-        self._active = free
+        self._active = self._free
         if region is not None:
-            self._active = free.copy()
-            self._active[free] = region.dofs
+            self._active = self._free.copy()
+            self._active[self._free] = region.dofs
+
+    @property
+    def _smoothed(self) -> Constraints:
+        return self._constraints if self.region is None else Constraints(~self._active)
 
     @cached_property
     def _hard_cells(self) -> np.ndarray | None:
@@ -77,7 +83,7 @@ class MeshSubspaces(Subspaces):
 
     @cached_property
     def potentials(self) -> Potentials | None:
-        found = self._free_potentials if self.region is None else self._potentials(self._active)
+        found = self._free_potentials if self.region is None else self._potentials(self._smoothed)
         return found and Potentials(found[0], self._blocks_of(*found[1:]))
 
     @property
@@ -105,23 +111,28 @@ class MeshSubspaces(Subspaces):
         return ones_by_component(self._free, self._dofs.block_size)
 
     def beside_fixed(self) -> np.ndarray:
-        dofs = self._dofs
-        cells = dofs.halo.extend(~self._free)[dofs.unroll(dofs.cells)].any(axis=(1, 2))
-        return dofs.mask_of(cells)[self._free]
+        held, parts = self._dofs.halo.extend(self._constraints.is_held()), self._level.parts
+        cells = np.any([held[part.unroll(part.cells)].any(axis=(1, 2)) for part in parts], axis=0)
+        return self._level.mask_of(cells)[self._free]
 
     @cached_property
     def _free_potentials(self) -> tuple[Matrix, Dofs, np.ndarray] | None:
-        return self._potentials(self._free)
+        return self._potentials(self._constraints)
 
-    def _potentials(self, dofs: np.ndarray) -> tuple[Matrix, Dofs, np.ndarray] | None:
-        """The derivative into the masked dofs; all potentials; and the mask of those it maps."""
+    def _potentials(self, fields: Constraints) -> tuple[Matrix, Dofs, np.ndarray] | None:
         element = elements.potential_element(self._dofs.element)
-        if element is None:
-            return None
+        return None if element is None else self._derivative(self._dofs, element, fields)
+
+    def _derivative(
+        self, dofs: Dofs, element: FiniteElement, fields: Constraints
+    ) -> tuple[Matrix, Dofs, np.ndarray]:
+        """That into some free dofs; all potentials; and the mask of those that it maps."""
         potentials = Dofs(self._level.comm, self._level.mesh, element)
-        D = transfers.create_derivative(self._dofs, potentials)
-        kept = ~D.touched_by(~dofs)
-        return D.submatrix(dofs, kept, consume=True), potentials, kept
+        D = transfers.create_derivative(dofs, potentials)
+        kept = fields.of_potentials(
+            D, fields.matching and fields.matching.of_potentials(potentials)
+        )
+        return fields.transfer(D, kept, consume=True), potentials, kept.free
 
 
 def _fields(V: fem.FunctionSpace, name: str) -> Iterator[tuple[str, int]]:
@@ -138,8 +149,8 @@ class MixedSubspaces(MeshSubspaces):
 
     is_mixed = True
 
-    def __init__(self, level: Level, free: np.ndarray, region: Region | None) -> None:
-        super().__init__(level, free, region)
+    def __init__(self, level: Level, constraints: Constraints, region: Region | None) -> None:
+        super().__init__(level, constraints, region)
         self.degree, self.sweeps = max(2, *(part.element.degree for part in level.parts)), 1
 
     @cached_property
@@ -163,8 +174,7 @@ class MixedSubspaces(MeshSubspaces):
         if edges is None:
             return None
         linear = basix.create_element(basix.ElementFamily.P, edges.element.cell_type, 1)
-        G = transfers.create_derivative(edges, Dofs(level.comm, level.mesh, linear))
-        return G.submatrix(self._active, ~G.touched_by(~self._active), consume=True)
+        return self._derivative(edges, linear, self._smoothed)[0]
 
     def wide_blocks(self) -> Blocks:
         return self._patches
@@ -173,7 +183,7 @@ class MixedSubspaces(MeshSubspaces):
     def blocks(self) -> Blocks:
         return Blocks(self._patches.patches)
 
-    def _potentials(self, dofs: np.ndarray) -> None:
+    def _potentials(self, fields: Constraints) -> None:
         return None
 
     def line_groups(self) -> list[np.ndarray]:
@@ -184,8 +194,3 @@ class MixedSubspaces(MeshSubspaces):
         every = np.ones(len(self._dofs.cells), bool)
         masks = [part.mask_of(every) & (part.element.value_size == 1) for part in self._level.parts]
         return [mask[self._free].astype(PETSc.ScalarType) for mask in masks]
-
-    def beside_fixed(self) -> np.ndarray:
-        fixed = self._dofs.halo.extend(~self._free)
-        cells = np.any([fixed[part.cells].any(axis=1) for part in self._level.parts], axis=0)
-        return self._level.mask_of(cells)[self._free]

@@ -69,6 +69,11 @@ class Sparse(Scheme):
                 "The problem is singular: it has no mass term in some cells, or no boundary "
                 "condition. method='sparse' cannot solve that; use method='flat'."
             )
+        if levels.has_phases:
+            raise ValueError(
+                "method='sparse' takes a periodic cell only with the phases ±1. For this "
+                "wavevector, use method='flat'."
+            )
         self._drop = drop_of(options, levels)
         self._steps: list[AdaptedStep] = []
         details = options.scope("detail_", "ksp_rtol", "ksp_atol", "ksp_max_it")

@@ -39,7 +39,7 @@ class Member:
         # Without a guess, each level gives one to the next.
         first = levels.floor if guesses is None else levels.finest
         for j in reversed(range(first, levels.finest)):
-            loads[j] = [levels.prolongation(j, j + 1).apply_transpose(b) for b in loads[j + 1]]
+            loads[j] = [levels.prolongation(j, j + 1).apply_adjoint(b) for b in loads[j + 1]]
         X = np.zeros_like(loads[first])
         if guesses is not None:
             X[:] = guesses[:, : X.shape[1]]

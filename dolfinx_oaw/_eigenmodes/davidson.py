@@ -1,0 +1,176 @@
+"""The block iteration on one level, which multigrid preconditions. All is collective.
+
+The lowest modes minimise the energy, so one cycle for A + τ M corrects each. Those inside the
+spectrum need rough solves with A − σ M, and so do the lowest if the cycles stall.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_oaw._base import progress
+from dolfinx_oaw._eigenmodes.blocks import in_columns, norms
+from dolfinx_oaw._eigenmodes.pencil import Pencil
+from dolfinx_oaw._eigenmodes.subspace import Pairs, Subspace
+from dolfinx_oaw._eigenmodes.wanted import Wanted
+from dolfinx_oaw._linalg.shells import collect_garbage
+from dolfinx_oaw._multigrid.system import System
+from dolfinx_oaw._solvers.options import Options
+
+# The steps after which cycles give way to solves, and after which all gives up.
+_PATIENCE, _LIMIT = 30, 200
+# The tolerance of those solves, and the residual of a vector that only guards the wanted ones.
+_ROUGH, _LOOSE = 1e-2, 3e-2
+# A value is known to a share of this part of the block's width, if that is more than its own size.
+_SMALL = 0.05
+# The penalty takes the gradients to this many times the block's highest value.
+_BEYOND = 4.0
+# A cycle is built anew if its shift is off by this factor.
+_OFF = 4.0
+# A smaller share of the block's width is 0.
+_STATIC = 1e-9
+
+
+@dataclass(frozen=True)
+class Block:
+    """Modes from the lowest up or from a centre out, of which the first are accurate."""
+
+    values: np.ndarray
+    X: np.ndarray
+    residuals: np.ndarray
+    is_static: np.ndarray
+    needed: int
+    """How many the wanted ones need, which can be more than there are."""
+    is_converged: bool
+
+
+class Davidson:
+    """That of one level.
+
+    Args:
+        pencil: The level's.
+        wanted: The modes that are asked for.
+        centre: What they lie around, unless they are among the lowest.
+        options: The user's options for multigrid.
+
+    Attributes:
+        iterations: The steps of all runs.
+        notes: What the solves did that is out of the ordinary.
+    """
+
+    def __init__(
+        self, pencil: Pencil, wanted: Wanted, centre: complex | None, options: Options
+    ) -> None:
+        self.pencil, self._wanted, self.centre = pencil, wanted, centre
+        if "mg_coarse_level" in options:
+            level = options.number("mg_coarse_level", 0, 0, np.inf)
+            options = options.with_value("mg_coarse_level", min(int(level), pencil.levels.finest))
+        self._options = options.with_default("ksp_rtol", _ROUGH)
+        self._system: System | None = None
+        self._shift: complex = 0.0
+        self.iterations = 0
+        self.notes: dict[str, None] = {}
+
+    def _width(self, values: np.ndarray) -> float:
+        """The size of a block's values, even if they are all 0."""
+        return max(float(np.abs(values).max()), 1e-3 * self.pencil.scales[0])
+
+    def _aim(self, shift: complex) -> None:
+        self._system = None
+        collect_garbage(self.pencil.comm)
+        self._system = System(self.pencil.levels, self.pencil.shifted(shift), self._options)
+        self._shift = shift
+
+    def _follow(self, values: np.ndarray, step: int) -> None:
+        """Keep the shift below a block of the lowest modes."""
+        width, low = self._width(values), float(values.real.min())
+        base = min(low, 0.0)
+        if step >= _PATIENCE:
+            # Crowded values need a shift near them. It must keep clear of the gradients.
+            near = low - max(float(np.ptp(values.real)), 1e-3 * width) / 2
+            is_clear = near > width / 2 or self.pencil.gradients is None
+            if step % _PATIENCE == 0:
+                self._aim(near if is_clear else base - width / 2)
+        elif self._system is None or not 1 / _OFF < 2 * (base - self._shift.real) / width < _OFF:
+            self._aim(base - width / 2)
+
+    def _correct(
+        self, pairs: Pairs, active: np.ndarray, weight: float, by_solves: bool
+    ) -> np.ndarray:
+        """The preconditioner's images of some residuals.
+
+        It takes a gradient to −1 / shift of itself, so the penalty is weighted to make up for that.
+        """
+        system, values = self._system, pairs.values[active]
+        assert system is not None
+        weights = values - self._shift
+        if self._shift.real < 0 and self.centre is None:
+            # The penalty's own cycle falls short of an inverse.
+            weights = np.full(len(values), weight) if by_solves else weights + np.abs(values) / 2
+        R = pairs.defects[active] + weights[:, None] * pairs.penalties[active]
+        R /= np.maximum(norms(self.pencil.comm, R), 1e-300)[:, None]
+
+        def cycle(r: np.ndarray) -> list[np.ndarray]:
+            system.cycle()(r, z := np.empty_like(r))
+            return [z]
+
+        def solve(r: np.ndarray) -> list[np.ndarray]:
+            Z = np.zeros(r.shape[::-1], r.dtype)
+            for result in system.solve_all(system.levels.finest, np.ascontiguousarray(r.T), Z):
+                self.notes |= dict.fromkeys(result.notes)
+            return [np.ascontiguousarray(Z.T)]
+
+        in_columns(solve if by_solves else cycle, R, R[None])
+        return R
+
+    def _judge(self, pairs: Pairs) -> tuple[Block, np.ndarray]:
+        """The block so far, and the mask of its vectors that need another step."""
+        values, wanted, width = pairs.values, self._wanted, self._width(pairs.values)
+        zero = max(_STATIC, wanted.tolerance**2) * width + 100 * pairs.noise
+        is_static = self.pencil.kind.has_static & (np.abs(pairs.energies) <= zero)
+        true, penalised, mass, round_off = pairs.sizes
+        scales = np.maximum(np.maximum(np.abs(values), _SMALL * width) * mass, 1e-300)
+        residuals = np.maximum(true * ~is_static, penalised) / scales
+
+        needed = wanted.needed(values, is_static, self.centre)
+        goals = np.full(len(values), _LOOSE)
+        if needed < len(values) or len(values) == self.pencil.rows.total:
+            # A guard must show that it lies beyond the last of the needed values.
+            keys = np.abs(values - (self.centre or 0))
+            gaps = np.abs(keys - keys[min(needed, len(keys)) - 1]) / width
+            goals = np.clip(0.3 * gaps, wanted.tolerance, max(_LOOSE, wanted.tolerance))
+            goals[:needed] = wanted.tolerance
+        active = ~(residuals <= np.maximum(goals, 100 * round_off / scales))
+        return Block(values, pairs.X, residuals, is_static, needed, not active.any()), active
+
+    def run(self, start: np.ndarray, top: float | None) -> Block:
+        """Iterate from some vectors, given about the size of their values if that is known."""
+        pencil, space = self.pencil, Subspace(self.pencil, len(start))
+        space.extend(start)
+        highest = pencil.scales[1]
+        is_whole = len(space) == pencil.rows.total
+        weight = highest if top is None or is_whole else _BEYOND * top
+        if self.centre is not None and self._system is None and not is_whole:
+            self._aim(self.centre)
+        for step in range(_LIMIT):
+            pairs = space.pairs(weight, self.centre)
+            block, active = self._judge(pairs)
+            if block.is_converged or is_whole:
+                break
+            worst = block.residuals[: block.needed].max()
+            progress.step(f"modes of {pencil.rows.total:,} dofs: residual {worst:.0e}")
+            # The last vectors may be random ones, whose values say nothing yet.
+            known = (
+                pairs.values
+                if top is None
+                else pairs.values[: max(block.needed, len(start) * 2 // 3)]
+            )
+            if self.centre is None:
+                self._follow(known, step)
+            weight = min(_BEYOND * self._width(known), highest)
+            W = self._correct(pairs, active, weight, self.centre is not None or step >= _PATIENCE)
+            del pairs
+            self.iterations += 1
+            if not space.extend(W, active):
+                break
+        return block

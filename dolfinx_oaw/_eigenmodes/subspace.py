@@ -1,0 +1,142 @@
+"""The search space of a block Davidson method, and its best pairs. All is collective.
+
+It restarts in each step with the present vectors and the last ones, as LOBPCG does.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_oaw._eigenmodes.blocks import orthonormal, products
+from dolfinx_oaw._eigenmodes.pencil import Pencil
+from dolfinx_oaw._solvers.stopping import EPSILON
+
+# So many entries of all vectors stay in the cache while they are combined.
+_CHUNK = 2048
+# Values that agree to this share are copies of one.
+_COPIES = 1e-9
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Ritz pairs, with their vectors as rows and |xᴴ M x| = 1."""
+
+    values: np.ndarray
+    """With the penalty."""
+    energies: np.ndarray
+    """xᴴ A x / xᴴ M x, which is 0 for a gradient."""
+    X: np.ndarray
+    defects: np.ndarray
+    """A x − λ M x"""
+    penalties: np.ndarray
+    """The penalty's image of x, for a weight of 1."""
+    sizes: np.ndarray
+    """The norms of the defect, of that with the penalty, of M x, and of the round-off in A x."""
+    noise: np.ndarray
+    """The round-off in each value."""
+
+
+def _independent(values: np.ndarray, Y: np.ndarray, M: np.ndarray) -> np.ndarray:
+    """The vectors, with those of a multiple value orthogonal, and |yᴴ M y| = 1."""
+    Y, is_done = Y.copy(), np.zeros(len(values), bool)
+    for k, value in enumerate(values):
+        group = np.flatnonzero(~is_done & (np.abs(values - value) <= _COPIES * abs(value)))
+        if len(group) > 1 and not is_done[k]:
+            Q = np.linalg.qr(Y[:, group])[0]
+            Y[:, group] = Q @ np.linalg.eigh(Q.conj().T @ (M + M.conj().T) @ Q)[1]
+        is_done[group] = True
+    return Y / np.sqrt(np.maximum(np.abs(np.vecdot(Y, M @ Y, axis=0)), 1e-300))
+
+
+class Subspace:
+    """An orthonormal basis V with its images, for a block of so many vectors."""
+
+    def __init__(self, pencil: Pencil, count: int) -> None:
+        self._pencil, self._count, self._comm = pencil, count, pencil.comm
+        self._arrays = np.empty((4, 3 * count, pencil.rows.size), pencil.kind.dtype)
+        self._small = np.zeros((3, 0, 0), pencil.kind.dtype)
+        self._last = np.zeros((0, 0), pencil.kind.dtype)
+        sizes = pencil.A.row_sizes + pencil.scales[0] * pencil.M.row_sizes
+        self._weights = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+
+    def __len__(self) -> int:
+        return self._small.shape[1]
+
+    def extend(self, W: np.ndarray, changed: np.ndarray | slice = slice(0)) -> int:
+        """Add some vectors, which correct the masked ones of the last pairs. How many are new."""
+        old, comm, V = len(self), self._comm, self._arrays[0]
+        W = orthonormal(comm, W, V[:old])
+        size = old + len(W)
+        V[old:size] = W
+        self._pencil.apply(W, self._arrays[1:, old:size])
+        small = np.pad(self._small, ((0, 0), (0, len(W)), (0, len(W))))
+        for matrix, images in zip(small, self._arrays[1:], strict=True):
+            matrix[:, old:] = products(comm, V[:size], images[old:size])
+            if self._pencil.kind.is_hermitian:
+                matrix[old:, :old] = matrix[:old, old:].conj().T
+            else:
+                matrix[old:, :old] = products(comm, images[:old], W).conj().T
+        self._small = small
+        self._last = np.pad(self._last[:, changed], ((0, size - len(self._last)), (0, 0)))
+        return len(W)
+
+    def _ritz(
+        self, A: np.ndarray, M: np.ndarray, centre: complex | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of small matrices: from the lowest up, or from a centre out."""
+        if self._pencil.kind.is_hermitian:
+            try:
+                values, Y = scipy.linalg.eigh(A, M)
+            except np.linalg.LinAlgError:
+                raise ValueError("The form m is not positive. Give a mass form.") from None
+            order = np.argsort(values if centre is None else np.abs(values - centre))
+            return values[order], Y[:, order]
+        values, Y = scipy.linalg.eig(A, M)
+        values[~np.isfinite(values)] = self._pencil.scales[1]
+        order = np.argsort(np.abs(values - (centre or 0)))[: self._count]
+        return values[order], _independent(values[order], Y[:, order].astype(complex), M)
+
+    def _harmonic(self, weight: float, centre: complex) -> np.ndarray:
+        """Columns for the block nearest to a centre. Ritz values there can be spurious."""
+        gram = np.zeros((2, len(self), len(self)), self._arrays.dtype)
+        for first in range(0, self._arrays.shape[2], _CHUNK):
+            _, A, M, penalty = self._arrays[:, : len(self), first : first + _CHUNK]
+            Z = A + weight * penalty - centre * M
+            tests = Z.conj() * self._weights[first : first + _CHUNK]
+            gram += tests @ Z.T, tests @ M.T
+        gram = self._comm.allreduce(gram)
+        scales = 1 / np.sqrt(np.maximum(gram[0].diagonal().real, 1e-300))
+        distances, Y = scipy.linalg.eig(*(gram * scales * scales[:, None]))
+        nearest = np.argsort(np.nan_to_num(np.abs(distances), nan=np.inf))[: self._count]
+        Y = scales[:, None] * Y[:, nearest]
+        if self._arrays.dtype.kind != "c":
+            # A real basis for a pair of conjugate vectors.
+            Y = np.where(distances[nearest].imag < 0, Y.imag, Y.real)
+        return np.linalg.qr(Y)[0]
+
+    def pairs(self, weight: float, centre: complex | None) -> Pairs:
+        """The best block, for a weight of the penalty: the lowest, or that nearest to a centre."""
+        A, M, comm = self._small[0] + weight * self._small[2], self._small[1], self._comm
+        Q = np.eye(len(self)) if centre is None else self._harmonic(weight, centre)
+        values, Y = self._ritz(Q.conj().T @ A @ Q, Q.conj().T @ M @ Q, centre)
+        values, Y = comm.bcast((values[: self._count], Q @ Y[:, : self._count]))
+        Q, R = comm.bcast(np.linalg.qr(np.hstack([Y, self._last])))
+        count, self._last = len(values), R[:, : len(values)]
+        self._small = Q.conj().T @ self._small @ Q
+        energies, masses = (np.vecdot(self._last, S @ self._last, axis=0) for S in self._small[:2])
+
+        X, defects, penalties = out = np.empty((3, count, self._arrays.shape[2]), Q.dtype)
+        squares, noise = np.zeros((4, count)), np.zeros(count)
+        for first in range(0, X.shape[1], _CHUNK):
+            part = slice(first, first + _CHUNK)
+            self._arrays[:, : len(self), part] = new = Q.T @ self._arrays[:, : len(Q), part]
+            x, a, m, penalty = self._last[:count].T @ new[:, :count]
+            out[:, :, part] = x, (defect := a - values[:, None] * m), penalty
+            sizes = self._pencil.A.row_sizes[part]
+            terms = np.array([defect, defect + weight * penalty, m, sizes * x])
+            squares += np.vecdot(terms, terms * self._weights[part]).real
+            noise += np.vecdot(x, terms[3]).real
+        sizes, noise = np.sqrt(comm.allreduce(squares)), EPSILON * comm.allreduce(noise)
+        sizes[3] *= EPSILON
+        return Pairs(values, energies / masses, X, defects, penalties, sizes, noise)
