@@ -46,11 +46,13 @@ def norms(comm: MPI.Comm, X: np.ndarray, weights: np.ndarray | None = None) -> n
     return np.sqrt(comm.allreduce(np.vecdot(X, X if weights is None else X * weights).real))
 
 
-def orthonormal(comm: MPI.Comm, W: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Orthonormal rows for what a block holds beyond an orthonormal basis."""
+def orthonormal(
+    comm: MPI.Comm, W: np.ndarray, basis: np.ndarray, least: float = 1e-14
+) -> np.ndarray:
+    """Orthonormal rows for what a block holds beyond an orthonormal basis, above a least square."""
     W = W / np.maximum(norms(comm, W), 1e-300)[:, None]
     # A Gram matrix resolves only half the digits, so the second pass mends the first.
-    for floor in (1e-14, 0.25):
+    for floor in (least, 0.25):
         W -= products(comm, basis, W).T @ basis
         squares, directions = comm.bcast(np.linalg.eigh(products(comm, W, W)))
         kept = squares > floor

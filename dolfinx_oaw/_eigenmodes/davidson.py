@@ -134,7 +134,9 @@ class Davidson:
 
         needed = wanted.needed(values, is_static, self.centre)
         goals = np.full(len(values), _LOOSE)
-        if needed < len(values) or len(values) == self.pencil.rows.total:
+        if len(values) == wanted.count:
+            goals[:] = wanted.tolerance
+        elif needed < len(values):
             # A guard must show that it lies beyond the last of the needed values.
             keys = np.abs(values - (self.centre or 0))
             gaps = np.abs(keys - keys[min(needed, len(keys)) - 1]) / width

@@ -6,7 +6,7 @@ that those lack. If a wanted one is new, the level is searched again with more s
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count as counter
 
 import numpy as np
@@ -62,7 +62,7 @@ def _size(needed: int) -> int:
 
 
 def _ladder(pencil: Pencil, is_given: bool = True) -> Iterator[tuple[Pencil, Matrix | None, bool]]:
-    """From the coarsest up: each level's pencil, the prolongation to it, and whether it is given."""
+    """From the coarsest up: each level's pencil, the prolongation to it, and if it is given."""
     levels, kind = pencil.levels, pencil.kind
     A, M = (GalerkinMatrices(levels, each) for each in (pencil.A, pencil.M))
     first, P = Pencil(levels.up_to(0), A(0), M(0), kind) if levels.finest else pencil, None
@@ -73,6 +73,13 @@ def _ladder(pencil: Pencil, is_given: bool = True) -> Iterator[tuple[Pencil, Mat
     yield first, P, is_given
     for j in range(1, levels.finest + 1):
         yield Pencil(levels.up_to(j), A(j), M(j), kind), levels.prolongation(j - 1, j), is_given
+
+
+def _holds(pencil: Pencil, start: np.ndarray, modes: np.ndarray) -> bool:
+    """Whether the span of some rows comes near to all of others."""
+    old, new = (orthonormal(pencil.comm, each, each[:0]) for each in (start, modes))
+    cosines = np.linalg.svd(products(pencil.comm, old, new), compute_uv=False)
+    return len(cosines) == len(modes) and bool(pencil.comm.bcast(cosines.min() > 0.5))
 
 
 class _Search:
@@ -104,14 +111,6 @@ class _Search:
         fresh = random_block(pencil.rows, size - len(known), self._kind.dtype, next(self._seeds))
         return np.vstack([known, fresh])
 
-    def _are_known(self, pencil: Pencil, modes: np.ndarray) -> bool:
-        """Whether the start held all of these, so that no scout has found one."""
-        if self.X is None:
-            return True
-        old, new = (orthonormal(pencil.comm, each, each[:0]) for each in (self.X, modes))
-        cosines = np.linalg.svd(products(pencil.comm, old, new), compute_uv=False)
-        return len(cosines) == len(modes) and bool(pencil.comm.bcast(cosines.min() > 0.5))
-
     def on(self, pencil: Pencil) -> tuple[Block, Davidson]:
         """The modes of a level, in a block that grows until it holds them."""
         wanted, scouts = self._wanted, 1
@@ -121,7 +120,9 @@ class _Search:
             if not block.is_converged:
                 return block, method
             is_held, is_whole = block.needed < len(block.X), len(block.X) == pencil.rows.total
-            is_known = is_held and self._are_known(pencil, block.X[: block.needed])
+            is_known = is_held and (
+                self.X is None or _holds(pencil, self.X, block.X[: block.needed])
+            )
             self.X, self._top = block.X, float(np.abs(block.values).max())
             if is_known or is_whole or block.needed > wanted.count + _UNWANTED:
                 return block, method
@@ -153,8 +154,8 @@ def check_converged(block: Block, wanted: Wanted, dofs: int) -> None:
     if not block.is_converged:
         raise RuntimeError(
             f"The modes of {dofs:,} dofs did not converge: the residual is still "
-            f"{block.residuals[: block.needed + 1].max():.1e}, and {wanted.tolerance:.1e} is needed. "
-            "Many modes may be crowded there. Ask for more of them, or give a nearer target."
+            f"{block.residuals[: block.needed + 1].max():.1e}, and {wanted.tolerance:.1e} is "
+            "needed. Many modes may be crowded there. Ask for more, or give a nearer target."
         )
     if found < wanted.count and len(block.X) == dofs:
         raise ValueError(
@@ -206,3 +207,13 @@ def find_modes(
             start = time.perf_counter()
         del method, pencil
     return block.X[chosen], reports
+
+
+@blas.held()
+def follow_modes(pencil: Pencil, wanted: Wanted, X: np.ndarray, options: Options) -> Block | None:
+    """The modes that some rows have become, around a target; none if they are lost."""
+    assert wanted.target is not None
+    pencil = Pencil(pencil.levels, pencil.A, pencil.M, replace(pencil.kind, dtype=X.dtype))
+    target = wanted.target.real if pencil.kind.is_hermitian else wanted.target
+    block = Davidson(pencil, wanted, target * (1 + _DETUNED), options).run(X, abs(target))
+    return block if block.is_converged and _holds(pencil, X, block.X) else None

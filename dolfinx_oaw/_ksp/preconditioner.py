@@ -21,6 +21,7 @@ from dolfinx_oaw._ksp.splitting import Splitting
 from dolfinx_oaw._linalg.halo import Partition
 from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._linalg.shells import Action, PetscOwned, collect_garbage, matrix_action
+from dolfinx_oaw._meshes.periodic import Periodic, bloch_of
 from dolfinx_oaw._multigrid.plan import describe
 from dolfinx_oaw._problems.spaces import SpaceHierarchy, levels_of
 from dolfinx_oaw._solvers.monitor import Limits, Monitor
@@ -94,8 +95,16 @@ class _Solve:
 class _Preconditioner(PetscOwned):
     """The Python side of the KSP's preconditioner."""
 
-    def __init__(self, levels: Levels, options: Options, limit: int | None, coarsen: bool) -> None:
+    def __init__(
+        self,
+        levels: Levels,
+        options: Options,
+        limit: int | None,
+        coarsen: bool,
+        periodic: Periodic | None,
+    ) -> None:
         super().__init__()
+        self._periodic = periodic
         self._levels, self._options, self._limit, self._coarsen = levels, options, limit, coarsen
         self._matrices: dict[bool, SplitMatrix] = {}
         self._actions: dict[bool, Action] = {}
@@ -140,12 +149,15 @@ class _Preconditioner(PetscOwned):
             )
         return Matrix.from_petsc(self._levels.comm, P)
 
-    def _split(self, pc: PETSc.PC, full: Matrix) -> Splitting:
+    def _split(self, pc: PETSc.PC, full: Matrix, transposed: bool = False) -> Splitting:
         dofs = self._levels[-1].partition
         present = self._active.inactive(pc, dofs) if full.rows.total < dofs.total else None
         present = np.ones(dofs.size, bool) if present is None else present
         _check_size(pc.getOperators()[1], dofs, int(present.sum()))
-        return Splitting.of_whole(self._levels, full, present)
+        bloch = bloch_of(self._periodic)
+        return Splitting.of_whole(
+            self._levels, full, present, bloch.reversed() if bloch and transposed else bloch
+        )
 
     def _create(self, pc: PETSc.PC, splitting: Splitting) -> SplitMatrix:
         return SplitMatrix(splitting, self._options, _has_kernel(pc), self._limit, self._coarsen)
@@ -156,7 +168,7 @@ class _Preconditioner(PetscOwned):
             if transposed and full.is_symmetric and self._origin == (P.handle, P.stateGet()):
                 self._matrices[True] = self._matrices[False]
             else:
-                splitting = self._split(pc, full.transposed() if transposed else full)
+                splitting = self._split(pc, full.transposed() if transposed else full, transposed)
                 self._matrices[transposed] = self._create(pc, splitting)
         return self._matrices[transposed]
 
@@ -315,6 +327,7 @@ def use_multigrid(
     ksp: PETSc.KSP,
     spaces: SpaceHierarchy | fem.FunctionSpace,
     *,
+    periodic: Periodic | None = None,
     petsc_options: dict[str, object] | None = None,
 ) -> None:
     """Precondition a KSP, such as ``LinearProblem.solver``, with multigrid. Collective.
@@ -327,6 +340,8 @@ def use_multigrid(
         ksp: A solver for a matrix on all dofs of the finest space.
         spaces: The spaces, or the one space of the problem, from whose mesh and degree the levels
             are then chosen. Dirichlet conditions are read from the matrix.
+        periodic: The cell that the matrix is constrained to, as by dolfinx_mpc. Flat faces with no
+            phase are read from the matrix too, so this is for a wavevector or curved faces.
         petsc_options: The ``mg_`` options of the cycle; and ``ksp_rtol``, ``ksp_atol`` and
             ``ksp_max_it``.
     """
@@ -334,10 +349,11 @@ def use_multigrid(
         raise TypeError(
             "use_multigrid takes a PETSc KSP and a SpaceHierarchy or FunctionSpace, in that order."
         )
+    bloch_of(periodic)
     coarsen = isinstance(spaces, fem.FunctionSpace)
     if isinstance(spaces, fem.FunctionSpace):
         spaces = SpaceHierarchy(None, spaces)
-    attach_multigrid(ksp, levels_of(spaces), coarsen, petsc_options)
+    attach_multigrid(ksp, levels_of(spaces), coarsen, petsc_options, periodic=periodic)
 
 
 def attach_multigrid(
@@ -346,6 +362,7 @@ def attach_multigrid(
     coarsen: bool,
     petsc_options: dict[str, object] | None,
     default_rtol: float = _RTOL,
+    periodic: Periodic | None = None,
 ) -> None:
     """``use_multigrid`` on some levels, and if asked on coarsened ones beneath. Collective."""
     pc = ksp.getPC()
@@ -382,4 +399,6 @@ def attach_multigrid(
             )
     pc.setType("python")
     limit = ksp.getTolerances()[3] if has_limit else None
-    pc.setPythonContext(_Preconditioner(levels, Options(given.prefix, cycle), limit, coarsen))
+    pc.setPythonContext(
+        _Preconditioner(levels, Options(given.prefix, cycle), limit, coarsen, periodic)
+    )

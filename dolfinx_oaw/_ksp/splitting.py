@@ -6,7 +6,9 @@ import numpy as np
 
 from dolfinx_oaw._assembly.checks import check_finite
 from dolfinx_oaw._base.mpi import on_any_rank
+from dolfinx_oaw._ksp.periodic import fitted
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._meshes.periodic import Bloch
 from dolfinx_oaw._solvers.stopping import EPSILON
 from dolfinx_oaw._spaces.levels import Levels
 
@@ -56,7 +58,9 @@ class Splitting:
     A: Matrix
 
     @classmethod
-    def of_whole(cls, levels: Levels, full: Matrix, present: np.ndarray) -> "Splitting":
+    def of_whole(
+        cls, levels: Levels, full: Matrix, present: np.ndarray, bloch: Bloch | None
+    ) -> "Splitting":
         """Consumes a matrix, which has rows for the masked ones of the finest space's dofs."""
         check_finite(levels, full.local.data, "The matrix")
         # The matrix has the last word on which dofs are fixed: DOLFINx gives them a row of I.
@@ -66,8 +70,8 @@ class Splitting:
         fixed = decoupled & (~levels.free[-1][present] | (diagonal == 1))
         held = ~present
         held[present] = fixed
-        if on_any_rank(levels.comm, (held == levels.free[-1]).any()):
-            levels = levels.with_fixed(held)
+        is_whole = full.rows.total == levels[-1].partition.total
+        levels = fitted(levels, held, full if is_whole else None, bloch)
         coupling, A = full.submatrix(~fixed, fixed), full.submatrix(~fixed, ~fixed, consume=True)
         rows = np.flatnonzero(~fixed), np.flatnonzero(fixed)
         return cls(levels, *rows, 1 / diagonal[fixed], coupling, A)

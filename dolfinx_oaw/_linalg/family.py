@@ -22,15 +22,16 @@ class Update(Protocol):
 
 @dataclass(frozen=True)
 class LowRank:
-    """F C Fᵀ, where F has a few sparse columns, and its rows on the ranks."""
+    """F C Gᵀ, where F and G have a few sparse columns, and their rows on the ranks."""
 
     comm: MPI.Comm
     factor: csr_array
     core: np.ndarray
+    reader: csr_array
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """Collective."""
-        return self.factor @ (self.core @ self.comm.allreduce(self.factor.T @ x))
+        return self.factor @ (self.core @ self.comm.allreduce(self.reader.T @ x))
 
 
 def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
@@ -48,7 +49,8 @@ class Family:
 
     Here B = vectors @ sources[i] and F = vectors @ factors[i]. The pattern of the first term must
     hold those of all others of its size. A larger term is a *border*: it has further unknowns,
-    which follow each rank's others.
+    which follow each rank's others. For a Bloch wave, ``duals`` take the place of ``vectors``
+    wherever those are transposed.
     """
 
     terms: list[Matrix]
@@ -57,6 +59,7 @@ class Family:
     sources: np.ndarray
     factors: np.ndarray
     cores: np.ndarray
+    duals: csr_array | None = None
 
     @classmethod
     def of(cls, terms: list[Matrix], weights: np.ndarray) -> "Family":
@@ -68,16 +71,25 @@ class Family:
     def join(cls, parts: Sequence["Family"]) -> "Family":
         """The sum of the matrices, with the sources side by side."""
         height = max(part.vectors.shape[0] for part in parts)
+
+        def beside(columns: list[csr_array]) -> csr_array:
+            return csr_array(hstack([csr_array((height, 0)), *(c for c in columns if c.shape[1])]))
+
+        has_duals = any(part.duals is not None for part in parts)
         return cls(
             [term for part in parts for term in part.terms],
             np.hstack([part.weights for part in parts]),
-            csr_array(
-                hstack([csr_array((height, 0)), *(p.vectors for p in parts if p.vectors.shape[1])])
-            ),
+            beside([part.vectors for part in parts]),
             block_diagonal([part.sources for part in parts]),
             block_diagonal([part.factors for part in parts]),
             block_diagonal([part.cores for part in parts]),
+            beside([part.readers for part in parts]) if has_duals else None,
         )
+
+    @property
+    def readers(self) -> csr_array:
+        """The columns whose transposes read a solution. Not collective."""
+        return self.vectors if self.duals is None else self.duals
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -112,8 +124,10 @@ class Family:
         """The rest of its matrix, if there is any."""
         if self.cores.shape[1] == 0:
             return None
-        factor = csr_array(self.vectors @ csr_array(self.factors[i]))
-        return LowRank(self.terms[0].comm, factor, self.cores[i])
+        F, G = (
+            csr_array(each @ csr_array(self.factors[i])) for each in (self.vectors, self.readers)
+        )
+        return LowRank(self.terms[0].comm, F, self.cores[i], G)
 
     def apply(self, i: int, x: np.ndarray) -> np.ndarray:
         """Its whole matrix times a vector."""
@@ -129,7 +143,7 @@ class Family:
     def responses(self, i: int, X: np.ndarray) -> np.ndarray:
         """Bᵀ X, given the solutions as rows."""
         comm = self.terms[0].comm
-        return np.transpose([comm.allreduce(self.vectors.T @ x) @ self.sources[i] for x in X])
+        return np.transpose([comm.allreduce(self.readers.T @ x) @ self.sources[i] for x in X])
 
     def energies(self, i: int, X: np.ndarray) -> np.ndarray:
         """xᴴ A x of each weighted term, of the shape (term, row of X)."""

@@ -73,12 +73,6 @@ def grown(domain: Mesh, cells: np.ndarray) -> np.ndarray:
     return (halo.summed(vertices[cells]) > 0)[vertices].any(axis=1)
 
 
-def beside_other_ranks(domain: Mesh) -> np.ndarray:
-    """The mask of the owned cells that share a vertex with another rank's. Collective."""
-    vertices, halo = cell_entities(domain, 0), halo_of(domain, 0)
-    return (halo.summed(np.unique(vertices)) > 1)[vertices].any(axis=1)
-
-
 def has_lagrange_cells(domain: Mesh) -> bool:
     """Whether its cells have all nodes of their degree, unlike serendipity ones. Not collective."""
     cmap = compat.coordinate_map(domain)

@@ -188,7 +188,11 @@ class MultiscaleProblem:
             scheme, load = self._assemble(given)
             available = len(self.spaces)
             wanted = min(num_levels or available, available)
-            if self._u is not None and self._options.flag("ksp_initial_guess_nonzero"):
+            if (
+                self._u is not None
+                and self._options.flag("ksp_initial_guess_nonzero")
+                and not load.is_solved
+            ):
                 free = scheme.levels.free[-1]
                 load = replace(load, guess=self._u.x.array[: len(free)][free])
             notes = self._forms.notes + self._depth.notes(scheme.levels)
@@ -293,6 +297,13 @@ def present_levels(problem: MultiscaleProblem) -> Levels:
     return problem._inputs.levels
 
 
-def solve_system(problem: MultiscaleProblem, A: Matrix, source: np.ndarray) -> MultiscaleSolution:
-    """Solve a problem with a system on its free dofs in place of its forms. Collective."""
-    return problem._solve((A, Load(source)), None, None)
+def solve_system(
+    problem: MultiscaleProblem, A: Matrix, source: np.ndarray, solution: np.ndarray | None = None
+) -> MultiscaleSolution:
+    """Solve a problem with a system on its free dofs in place of its forms. Collective.
+
+    A solution that is known is only split.
+    """
+    return problem._solve(
+        (A, Load(source, guess=solution, is_solved=solution is not None)), None, None
+    )

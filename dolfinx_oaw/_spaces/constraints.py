@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_oaw._linalg.least_squares import combination
 from dolfinx_oaw._linalg.matrix import Matrix
+from dolfinx_oaw._meshes.images import Images
 from dolfinx_oaw._meshes.periodic import Bloch
 from dolfinx_oaw._spaces.matching import Matching
 
@@ -42,6 +43,15 @@ class Constraints:
         if "extension" in vars(self):
             other.extension.inherit_patterns(self.extension)
         return other
+
+    @property
+    def images(self) -> Images | None:
+        """Those of its dofs, in a periodic cell. Not collective."""
+        return self.matching and self.matching.images
+
+    def with_images(self, mask: np.ndarray) -> np.ndarray:
+        """A mask of the owned dofs, with the masters and images of those."""
+        return mask if self.images is None else self.images.largest(mask)
 
     def is_held(self) -> np.ndarray:
         """The mask of the dofs at which a constant breaks them: fixed, or with a phase."""

@@ -81,9 +81,13 @@ class Level:
             other.parent = below, self.parent[1]
         return other
 
+    def faces(self, bloch: Bloch) -> Faces:
+        """The periodic ones of its mesh."""
+        return self._shape.faces(bloch.translations)
+
     def matching(self, bloch: Bloch) -> Matching:
         """That of its dofs in a periodic cell."""
-        if (faces := self._shape.faces(bloch.translations)) not in self._matchings:
+        if (faces := self.faces(bloch)) not in self._matchings:
             self._matchings = {faces: match(faces, self.parts)}
         return self._matchings[faces]
 

@@ -9,10 +9,12 @@ import sys as _sys
 
 from dolfinx_oaw.maxwell._device.device import Device, Estimate
 from dolfinx_oaw.maxwell._device.losses import Losses
+from dolfinx_oaw.maxwell._device.resonances import Resonances
 from dolfinx_oaw.maxwell._forms import absorbing, curl_curl, pec, wavenumber
 from dolfinx_oaw.maxwell._materials import lossy, material
 from dolfinx_oaw.maxwell._pml import pml
 from dolfinx_oaw.maxwell._ports.analytic import Port, PortForms
+from dolfinx_oaw.maxwell._ports.floquet import FloquetPort
 from dolfinx_oaw.maxwell._ports.guide import Mode
 from dolfinx_oaw.maxwell._ports.lumped import LumpedPort
 from dolfinx_oaw.maxwell._ports.wave import WavePort
@@ -28,11 +30,13 @@ __all__ = [
     "Device",
     "Estimate",
     "FarField",
+    "FloquetPort",
     "Losses",
     "LumpedPort",
     "Mode",
     "Port",
     "PortForms",
+    "Resonances",
     "WavePort",
     "absorbing",
     "curl_curl",

@@ -1,6 +1,6 @@
 """What each group of a device's facets is. Everything here is collective."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from dolfinx_oaw.maxwell._materials import Group
 class Boundaries:
     """Where groups overlap, the order is: a port, an absorbing boundary, a sheet, a wall.
 
-    The arguments are those of ``Device``, with the groups of the ports and sheets alone.
+    The arguments are those of ``Device``, with the groups of the ports and sheets alone, and
+    the periodic facets of the levels 0 and −1.
 
     Attributes:
         ports: The tags of all ports.
@@ -31,6 +32,7 @@ class Boundaries:
         metal: Groups = (),
         absorbing: Sequence[Group] = (),
         sheets: Sequence[Group] = (),
+        periodic: Mapping[int, np.ndarray] | None = None,
     ) -> None:
         self.hierarchy, self.ports = hierarchy, set[int]()
         for port in (find_group(hierarchy, "facet", group) for group in ports):
@@ -52,7 +54,7 @@ class Boundaries:
             raise ValueError(f"The facets of {names} are in two sheets. Give each facet one.")
         self._opened.update(coated)
         self._walls = self._unclaimed([*listed(() if pec is None else pec), *listed(metal)])
-        self.conductors = {j: self._conductors(j, pec is None) for j in (0, -1)}
+        self.conductors = {j: self._conductors(j, pec is None, periodic) for j in (0, -1)}
 
     def _unclaimed(self, groups: Groups) -> list[int]:
         found = [find_group(self.hierarchy, "facet", each) for each in listed(groups)]
@@ -65,10 +67,13 @@ class Boundaries:
                 )
         return sorted({tag for group in found for tag in group.tags} - self._opened)
 
-    def _conductors(self, j: int, has_default_walls: bool) -> np.ndarray:
+    def _conductors(
+        self, j: int, has_default_walls: bool, periodic: Mapping[int, np.ndarray] | None
+    ) -> np.ndarray:
         facets = facets_of(self.hierarchy, self._walls, j)
         if has_default_walls:
-            facets = np.union1d(facets, exterior_facets(self.hierarchy, j))
+            outer = exterior_facets(self.hierarchy, j)
+            facets = np.union1d(facets, np.setdiff1d(outer, periodic[j]) if periodic else outer)
         return np.setdiff1d(facets, facets_of(self.hierarchy, list(self._opened), j))
 
     def walls_of(self, port: Sequence[int], with_sheets: bool = True) -> np.ndarray:

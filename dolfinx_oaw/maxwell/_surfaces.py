@@ -62,9 +62,9 @@ class Surface:
         mesh.topology.create_connectivity(dim - 1, dim)
         self.ds = ufl.Measure("ds", mesh, subdomain_data=[(1, self.entities.ravel())])(1)
 
-    def compile(self, integrand: ufl.core.expr.Expr) -> fem.Form:
-        """Its integral."""
-        return compile_form(integrand * self.ds, self.comm)
+    def compile(self, integrand: ufl.core.expr.Expr, degree: int | None = None) -> fem.Form:
+        """Its integral, by a rule of this degree if one is given."""
+        return compile_form(integrand * (self.ds(degree=degree) if degree else self.ds), self.comm)
 
     def matrix(self, form: fem.Form, rows: np.ndarray, columns: np.ndarray) -> Matrix:
         """A compiled integral, on two masks of the owned dofs."""

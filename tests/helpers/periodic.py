@@ -81,7 +81,7 @@ def _sampler(domain, points):
 
 
 def jumps(domain, periodic, count):
-    """What gives u(x + t) − exp(−j k·t) u(x) at random points of each face, as far as it must be 0."""
+    """What gives the trace of u(x + t) − exp(−j k·t) u(x), at random points of each face."""
     dim, rng, faces = domain.topology.dim, np.random.default_rng(0), []
     for axis, t in enumerate(periodic.translations):
         points = (rng.random((count, 3)) * (np.arange(3) != axis) * (np.arange(3) < dim)) @ LATTICE
@@ -117,10 +117,10 @@ def bloch_basis(V, periodic, bcs=()):
     return null_space(rows, 1e-9)
 
 
-def bloch_system(case, problem):
-    """E, which gives all dofs from the problem's free ones; and A and g on those, by DOLFINx."""
-    basis = bloch_basis(case.V, problem.periodic, case.bcs)
-    E = basis @ np.linalg.inv(basis[free_mask(problem.spaces, -1)])
+def bloch_system(case, periodic, free):
+    """E, which gives all dofs from the masked ones; and A and g on those, by DOLFINx."""
+    basis = bloch_basis(case.V, periodic, case.bcs)
+    E = basis @ np.linalg.inv(basis[free])
     b = assemble_vector(fem.form(case.L))
     b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     return E, E.conj().T @ (full_matrix(case.a) @ E), E.conj().T @ gather(b)

@@ -149,3 +149,18 @@ def table_2_mesh(comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
     cells = np.arange(square.topology.index_map(2).size_local, dtype=np.int32)
     x, y, _ = compute_midpoints(square, 2, cells).T
     return create_submesh(square, 2, cells[(x > 1 / 2) | (y < 1 / 3)])[0]
+
+
+def build_loaded_cavity(size: float) -> None:
+    """A metal box of 1 × 0.8 × 0.6 with a puck off its centre: the groups air, puck and wall."""
+    occ = gmsh.model.occ
+    box, puck = occ.addBox(0, 0, 0, 1, 0.8, 0.6), occ.addCylinder(0.45, 0.38, 0.1, 0, 0, 0.25, 0.2)
+    (_, (inner,)) = occ.fragment([(3, box)], [(3, puck)])[1]
+    occ.synchronize()
+    volumes = gmsh.model.getEntities(3)
+    gmsh.model.addPhysicalGroup(3, [tag for _, tag in volumes if tag != inner[1]], name="air")
+    gmsh.model.addPhysicalGroup(3, [inner[1]], name="puck")
+    walls = gmsh.model.getBoundary(volumes, oriented=False)
+    gmsh.model.addPhysicalGroup(2, [tag for _, tag in walls], name="wall")
+    gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)

@@ -1,6 +1,7 @@
 """The subspaces of a finite element space, from its mesh and element."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import basix
@@ -70,16 +71,21 @@ class MeshSubspaces(Subspaces):
         flat = self._level.flat_cells(VERY_FLAT)
         return None if flat is None else grown(self._level.mesh, flat)
 
-    def _blocks_of(self, dofs: Dofs, mask: np.ndarray) -> Blocks:
+    def _blocks_of(self, dofs: Dofs, smoothed: Constraints) -> Blocks:
         level, hard = self._level, self._hard_cells
         if self.sweeps == 1:
-            return patches.small_blocks(dofs, hard).within(mask)
-        extra = _EXTRA_SWEEPS[level.parent is not None]
-        return patches.single_dofs(dofs, level.flat_cells(FLAT), hard, extra).within(mask)
+            blocks = patches.small_blocks(dofs, hard, smoothed.images)
+        else:
+            extra = _EXTRA_SWEEPS[level.parent is not None]
+            blocks = patches.single_dofs(dofs, level.flat_cells(FLAT), hard, extra)
+        weak, hard = (
+            m if m is None else smoothed.with_images(m) for m in (blocks.weak, blocks.hard)
+        )
+        return replace(blocks, weak=weak, hard=hard).within(smoothed.free)
 
     @cached_property
     def blocks(self) -> Blocks:
-        return self._blocks_of(self._dofs, self._active)
+        return self._blocks_of(self._dofs, self._smoothed)
 
     @cached_property
     def potentials(self) -> Potentials | None:
@@ -96,12 +102,14 @@ class MeshSubspaces(Subspaces):
         return 0.0 if flat is None else total(flat.sum()) / total(len(flat))
 
     def wide_blocks(self) -> Blocks | None:
-        blocks = patches.wide_blocks(self._level)
+        blocks = patches.wide_blocks(self._level, self._constraints)
         return blocks and blocks.within(self._active)
 
     def flattest(self) -> np.ndarray | None:
         cells = self._level.flat_cells(VERY_FLAT)
-        return None if cells is None else self._level.mask_of(cells)[self._active]
+        if cells is None:
+            return None
+        return self._constraints.with_images(self._level.mask_of(cells))[self._active]
 
     def line_groups(self) -> list[np.ndarray]:
         masks = line_groups(self._dofs, self._level.mesh)
@@ -113,26 +121,26 @@ class MeshSubspaces(Subspaces):
     def beside_fixed(self) -> np.ndarray:
         held, parts = self._dofs.halo.extend(self._constraints.is_held()), self._level.parts
         cells = np.any([held[part.unroll(part.cells)].any(axis=(1, 2)) for part in parts], axis=0)
-        return self._level.mask_of(cells)[self._free]
+        return self._constraints.with_images(self._level.mask_of(cells))[self._free]
 
     @cached_property
-    def _free_potentials(self) -> tuple[Matrix, Dofs, np.ndarray] | None:
+    def _free_potentials(self) -> tuple[Matrix, Dofs, Constraints] | None:
         return self._potentials(self._constraints)
 
-    def _potentials(self, fields: Constraints) -> tuple[Matrix, Dofs, np.ndarray] | None:
+    def _potentials(self, fields: Constraints) -> tuple[Matrix, Dofs, Constraints] | None:
         element = elements.potential_element(self._dofs.element)
         return None if element is None else self._derivative(self._dofs, element, fields)
 
     def _derivative(
         self, dofs: Dofs, element: FiniteElement, fields: Constraints
-    ) -> tuple[Matrix, Dofs, np.ndarray]:
-        """That into some free dofs; all potentials; and the mask of those that it maps."""
+    ) -> tuple[Matrix, Dofs, Constraints]:
+        """That into some free dofs; all potentials; and which of them it maps."""
         potentials = Dofs(self._level.comm, self._level.mesh, element)
         D = transfers.create_derivative(dofs, potentials)
         kept = fields.of_potentials(
             D, fields.matching and fields.matching.of_potentials(potentials)
         )
-        return fields.transfer(D, kept, consume=True), potentials, kept.free
+        return fields.transfer(D, kept, consume=True), potentials, kept
 
 
 def _fields(V: fem.FunctionSpace, name: str) -> Iterator[tuple[str, int]]:

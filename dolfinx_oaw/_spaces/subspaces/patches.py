@@ -1,13 +1,16 @@
-"""The sets of dofs that smoothers solve on."""
+"""The sets of dofs that smoothers solve on. In a periodic cell they go on across its faces."""
 
 from collections.abc import Iterable
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from dolfinx_oaw._linalg.halo import Halo
 from dolfinx_oaw._meshes.cells import num_vertices
-from dolfinx_oaw._meshes.entities import beside_other_ranks, cell_entities
+from dolfinx_oaw._meshes.entities import cell_entities, halo_of
+from dolfinx_oaw._meshes.images import Images
 from dolfinx_oaw._spaces import elements
+from dolfinx_oaw._spaces.constraints import Constraints
 from dolfinx_oaw._spaces.dofs import Dofs
 from dolfinx_oaw._spaces.level import Level
 from dolfinx_oaw._spaces.subspaces.base import Blocks
@@ -16,10 +19,34 @@ from dolfinx_oaw._spaces.subspaces.base import Blocks
 _Members = tuple[np.ndarray, np.ndarray]
 
 
-def _collect(dofs: Dofs, members: Iterable[_Members]) -> csr_array:
+def _classes(halo: Halo, images: Images | None, local: np.ndarray) -> np.ndarray:
+    """Some local items, with each image in the place of its master if this rank has that."""
+    if images is None:
+        return local
+    masters = halo.extend(images.masters)
+    is_master = masters == halo.global_indices()
+    order = np.argsort(~is_master, kind="stable")
+    _, first, which = np.unique(masters[order], return_index=True, return_inverse=True)
+    return order[first][which][np.argsort(order)][local]
+
+
+def _vertices(level: Level, constraints: Constraints) -> tuple[np.ndarray, np.ndarray]:
+    """Those of each owned cell, with one for each class; and whether another rank has any."""
+    vertices, halo, images = cell_entities(level.mesh, 0), halo_of(level.mesh, 0), None
+    if constraints.bloch is not None:
+        images = level.faces(constraints.bloch).entity_images(0)
+    vertices = _classes(halo, images, vertices)
+    ranks = halo.summed(np.unique(vertices))
+    if images is not None:
+        ranks = halo.extend(images.total(ranks[: halo.partition.size]))
+    return vertices, (ranks > 1)[vertices].any(axis=1)
+
+
+def _collect(dofs: Dofs, members: Iterable[_Members], images: Images | None) -> csr_array:
     """A row for each patch, with its owned dofs."""
     pairs = [[side.ravel() for side in np.broadcast_arrays(*pair)] for pair in members]
     i, j = map(np.concatenate, zip(*pairs, strict=True))
+    j = _classes(dofs.halo, images, j)
     # In a submesh, a rank can own dofs that none of its cells has.
     alone = np.flatnonzero(
         np.bincount(j, minlength=dofs.partition.size)[: dofs.partition.size] == 0
@@ -43,7 +70,7 @@ def single_dofs(dofs: Dofs, weak: np.ndarray | None, hard: np.ndarray | None, ex
     return Blocks(None, weak, hard, extra)
 
 
-def small_blocks(dofs: Dofs, hard: np.ndarray | None) -> Blocks:
+def small_blocks(dofs: Dofs, hard: np.ndarray | None, images: Images | None) -> Blocks:
     """The default patches, given a mask of very flat cells. Collective.
 
     Each is one component of the dofs around a vertex (Lagrange), edge (N1curl) or facet
@@ -51,15 +78,16 @@ def small_blocks(dofs: Dofs, hard: np.ndarray | None) -> Blocks:
     """
     hard = None if hard is None else dofs.mask_of(hard)
     entities = list(elements.entities(dofs.element))
+    cells = _classes(dofs.halo, images, dofs.unroll(dofs.cells))
     members = (
-        (dofs.unroll(dofs.cells[:, own].min(axis=1))[:, None], around(dofs, centre))
+        (cells[:, own].min(axis=1)[:, None], around(dofs, centre))
         for dim, _, centre, own in entities
         if dim == entities[0][0]
     )
-    return Blocks(_collect(dofs, members), None, hard)
+    return Blocks(_collect(dofs, members, images), None, hard)
 
 
-def wide_blocks(level: Level) -> Blocks | None:
+def wide_blocks(level: Level, constraints: Constraints) -> Blocks | None:
     """Patches that hold the fields of low energy which small ones miss. Collective.
 
     In 3D these are all dofs around each vertex. So they are in a mixed space, where they hold any
@@ -72,7 +100,7 @@ def wide_blocks(level: Level) -> Blocks | None:
     # Below this degree, there are too few fields without divergence for any patch to hold them.
     is_vector_lagrange = dofs.block_size > 1 and element.degree >= dim
     if level.is_mixed or (dim == 3 and (element.value_size > 1 or is_vector_lagrange)):
-        vertices, seam = cell_entities(level.mesh, 0), beside_other_ranks(level.mesh)
+        vertices, seam = _vertices(level, constraints)
         members = [
             (vertices[:, k, None, None], around(part, [k]))
             for k in range(count)
@@ -80,8 +108,8 @@ def wide_blocks(level: Level) -> Blocks | None:
         ]
     elif is_vector_lagrange and level.parent is not None:
         below, descent = level.parent
-        vertices = cell_entities(below.mesh, 0)[descent.parents]
-        seam, members = beside_other_ranks(below.mesh)[descent.parents], []
+        vertices, seam = (each[descent.parents] for each in _vertices(below, constraints))
+        members = []
         for _, _, corners, own in elements.entities(element):
             support = descent.support(corners)[descent.child_types]
             for k in range(count):
@@ -90,4 +118,5 @@ def wide_blocks(level: Level) -> Blocks | None:
                 members.append((vertices[cells, k, None, None], inside))
     else:
         return None
-    return Blocks(_collect(dofs, members), None, level.mask_of(seam) if comm.size > 1 else None)
+    hard = constraints.with_images(level.mask_of(seam)) if comm.size > 1 else None
+    return Blocks(_collect(dofs, members, constraints.images), None, hard)

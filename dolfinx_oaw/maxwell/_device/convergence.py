@@ -142,7 +142,10 @@ def refined(
         report(model.V.dofmap.index_map.size_global, error)
         if error <= tolerance:
             return model.hierarchy
-        hierarchy, refine = copy_of(model.hierarchy), partial(halve_worst, local)
+        hierarchy, refine = (
+            copy_of(model.hierarchy),
+            partial(halve_worst, local, model.setup.periodic),
+        )
         has_room = has_room and refine_within(hierarchy, refine, model.V, max_dofs)
         if len(hierarchy) == len(model.hierarchy):
             if tolerance > 0:

@@ -1,4 +1,4 @@
-"""S-parameters of a meshed device."""
+"""S-parameters and resonances of a meshed device."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,15 +12,20 @@ from tqdm import tqdm
 
 from dolfinx_oaw._base.arguments import check_integer, check_tolerance
 from dolfinx_oaw._base.environment import import_extra
-from dolfinx_oaw._base.progress import create_bar
+from dolfinx_oaw._base.progress import create_bar, shown
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, check_hierarchy, check_walls, copy_of
+from dolfinx_oaw._meshes.periodic import Periodic
+from dolfinx_oaw._problems.eigenproblem import check_residual
 from dolfinx_oaw._problems.solution import MultiscaleSolution
 from dolfinx_oaw.maxwell import _forms
 from dolfinx_oaw.maxwell._device import convergence, references
+from dolfinx_oaw.maxwell._device.cell import checked_incidence
 from dolfinx_oaw.maxwell._device.losses import Losses
 from dolfinx_oaw.maxwell._device.model import AnyPort, Model, Setup, mode_of
+from dolfinx_oaw.maxwell._device.resonances import Resonances, find_resonances
 from dolfinx_oaw.maxwell._device.tables import device_table, estimate_table
 from dolfinx_oaw.maxwell._device.volume import Band, Materials
+from dolfinx_oaw.maxwell._ports.floquet import FloquetPort
 from dolfinx_oaw.maxwell._ports.guide import Mode
 from dolfinx_oaw.maxwell._ports.lumped import LumpedPort
 from dolfinx_oaw.maxwell._radiation.far_field import FarField, radiated
@@ -52,9 +57,9 @@ class Device:
 
     Args:
         hierarchy: The meshes with their groups, which are given by name or number.
-        ports: In the order of the S-matrix, each a ``LumpedPort``, a ``WavePort`` or a facet group.
-            A group has the analytic TE10 mode if it ends a hollow, oblong guide, and is otherwise a
-            ``WavePort``.
+        ports: In the order of the S-matrix, each a ``LumpedPort``, ``WavePort``, ``FloquetPort`` or
+            facet group. A group has the analytic TE10 mode if it ends a hollow, oblong guide, and
+            is otherwise a ``WavePort``. Resonances need none.
         pec: The groups of perfect conductors; any other boundary is then a magnetic wall. By
             default, all of the outer boundary that has no other role.
         metal: Further groups of perfect conductors, such as thin strips inside the device.
@@ -66,13 +71,17 @@ class Device:
             frequency that return them. Other cells are vacuum.
         mu_r: Relative permeabilities, likewise.
         degree: The degree of the N1curl element.
+        periodic: The cell that the device repeats. Its faces are no walls.
+        incidence: θ and φ in radians, which give Floquet ports the wavevector at each frequency.
+            θ is from their normal, in the first one's medium; φ is from the first translation
+            towards the second.
         **options: Passed to ``MultiscaleProblem``: ``scheme``, ``petsc_options`` and so on.
     """
 
     def __init__(
         self,
         hierarchy: MeshHierarchy,
-        ports: Sequence[AnyPort],
+        ports: Sequence[AnyPort] = (),
         *,
         pec: _forms.Groups | None = None,
         metal: _forms.Groups = (),
@@ -82,11 +91,15 @@ class Device:
         eps_r: Materials | None = None,
         mu_r: Materials | None = None,
         degree: int = 1,
+        periodic: Periodic | None = None,
+        incidence: tuple[float, float] | None = None,
         **options: Any,
     ) -> None:
         check_hierarchy(hierarchy)
         if not isinstance(sheets or {}, Mapping):
             raise TypeError("sheets maps facet groups to ohms per square, as in {'film': 50}.")
+        if incidence is not None:
+            incidence = checked_incidence(incidence, hierarchy.meshes[0].topology.dim)
         setup = Setup(
             ports=_forms.listed(ports),
             pec=None if pec is None else _forms.listed(pec),
@@ -97,9 +110,14 @@ class Device:
             eps_r=eps_r or {},
             mu_r=mu_r or {},
             options=options,
+            periodic=periodic,
+            incidence=incidence,
         )
-        if not setup.ports:
-            raise ValueError("A device needs at least one port.")
+        if incidence is not None and not any(isinstance(p, FloquetPort) for p in setup.ports):
+            raise ValueError(
+                "incidence is that on Floquet ports, and the device has none. Give its Periodic a "
+                "wavevector instead."
+            )
         self._last = Model(copy_of(hierarchy), setup, check_integer("degree", degree, 1))
         self._last.warn_of_oversights()
 
@@ -118,13 +136,21 @@ class Device:
         """A copy of its meshes. Not collective."""
         return copy_of(self._last.hierarchy)
 
+    def _check_has_ports(self) -> None:
+        if not self._last.setup.ports:
+            raise ValueError(
+                "A device needs at least one port for this. Without, it has resonances."
+            )
+
     def _at(self, frequency: float, port: int = 0) -> Band:
+        self._check_has_ports()
         check_integer("port, an index into ports,", port, 0, len(self._model.setup.ports) - 1)
         if np.ndim(frequency):
             raise TypeError("Give one frequency in hertz. For several, use s_parameters.")
         return self._model.volume.band(frequency)
 
     def _over(self, frequencies: npt.ArrayLike) -> Band:
+        self._check_has_ports()
         values = np.atleast_1d(np.asarray(frequencies, float))
         if values.ndim > 1 or values.size == 0 or np.any(np.diff(values) <= 0):
             raise ValueError("frequencies must be a list of rising values in hertz.")
@@ -133,6 +159,23 @@ class Device:
     def solve(self, frequency: float, port: int = 0) -> MultiscaleSolution:
         """The field at a frequency in hertz, with a unit wave incident on ``ports[port]``."""
         return self._model.solve(self._at(frequency, port), port)[0]
+
+    def resonances(
+        self, count: int, near: float | None = None, *, tolerance: float = 1e-6
+    ) -> Resonances:
+        """Its free oscillations with a Q of at least 1. Lumped ports count as their resistors.
+
+        Args:
+            count: How many. A degenerate frequency counts as often as it has modes.
+            near: The frequency in hertz that they are nearest to; by default they are the lowest.
+                It is needed if anything depends on the frequency, which is then iterated on.
+            tolerance: The relative residual of each field.
+        """
+        count, tolerance = check_integer("count", count, 1), check_residual(tolerance)
+        if np.ndim(near):
+            raise TypeError(f"near is one frequency in hertz, not {near!r}.")
+        with shown(self._last.comm):
+            return find_resonances(self._model, count, near, tolerance)
 
     def mode(self, frequency: float, port: int = 0) -> Mode:
         """The computed mode of ``ports[port]``, also below its cut-off."""
@@ -166,6 +209,10 @@ class Device:
             symmetry: Plane groups, electric or magnetic, beyond which the device's image radiates.
         """
         band, model = self._at(frequency, port), self._model
+        if model.setup.periodic is not None:
+            raise ValueError(
+                "A periodic device has no far field, only plane waves: use FloquetPort."
+            )
         if not (model.setup.absorbing or model.setup.pml):
             raise ValueError("A far field needs a device with absorbing= or pml=.")
         boundaries = model.boundaries

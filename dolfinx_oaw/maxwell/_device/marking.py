@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_oaw._meshes.bisection import edge_ends
 from dolfinx_oaw._meshes.entities import cell_entities, halo_of, num_owned_cells
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, core, halve_edges
+from dolfinx_oaw._meshes.periodic import Periodic
 from dolfinx_oaw._problems.adaptivity import cell_squares, mark
 from dolfinx_oaw.maxwell._device.model import Model
 from dolfinx_oaw.maxwell._device.volume import Band
@@ -46,8 +47,10 @@ def local_errors(model: Model, band: Band, better: fem.Function) -> np.ndarray:
     return electric[:, None] * along + magnetic[:, None] * _by_length(V.mesh)
 
 
-def halve_worst(errors: np.ndarray, hierarchy: MeshHierarchy, share: float) -> None:
+def halve_worst(
+    errors: np.ndarray, periodic: Periodic | None, hierarchy: MeshHierarchy, share: float
+) -> None:
     """Add a level that halves the edges with a share of those errors, for the fewest new cells."""
     edges, halo = cell_entities(hierarchy.meshes[-1], 1), halo_of(hierarchy.meshes[-1], 1)
     sums, cells = (halo.summed(edges, each)[: halo.partition.size] for each in (errors, 1.0))
-    halve_edges(hierarchy, mark(core(hierarchy).comm, sums, share, cells))
+    halve_edges(hierarchy, mark(core(hierarchy).comm, sums, share, cells), periodic)

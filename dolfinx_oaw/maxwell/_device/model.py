@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,20 @@ from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._base.snapshot import Snapshot
 from dolfinx_oaw._linalg.family import Family
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, core, find_group
+from dolfinx_oaw._meshes.periodic import Periodic
 from dolfinx_oaw._problems.problem import options_of, solve_system
 from dolfinx_oaw._problems.solution import MultiscaleSolution
 from dolfinx_oaw._spaces.conditions import fixed_dofs
 from dolfinx_oaw.maxwell import _forms, _materials
 from dolfinx_oaw.maxwell._boundaries import Boundaries
 from dolfinx_oaw.maxwell._device.balance import Balance, Readings
+from dolfinx_oaw.maxwell._device.cell import (
+    Cell,
+    FloquetTerminal,
+    Incidence,
+    folded,
+    unlisted_energies,
+)
 from dolfinx_oaw.maxwell._device.impedances import Impedances
 from dolfinx_oaw.maxwell._device.jumps import Jumps
 from dolfinx_oaw.maxwell._device.losses import ABSORBED, OUTGOING, RADIATED, Losses
@@ -27,14 +36,15 @@ from dolfinx_oaw.maxwell._frequency_sweep import greedy
 from dolfinx_oaw.maxwell._frequency_sweep.condensation import Condensed
 from dolfinx_oaw.maxwell._materials import Group
 from dolfinx_oaw.maxwell._pml import Layer, cell_losses
+from dolfinx_oaw.maxwell._ports.floquet import FloquetFace, FloquetPort
 from dolfinx_oaw.maxwell._ports.guide import Guide
 from dolfinx_oaw.maxwell._ports.lumped import Gap, LumpedPort
 from dolfinx_oaw.maxwell._ports.wave import WavePort
 from dolfinx_oaw.maxwell._sheets.terms import SheetImpedances, Sheets
 from dolfinx_oaw.maxwell._traces import Traces
 
-AnyPort = Group | WavePort | LumpedPort
-Terminal = LumpedTerminal | WaveTerminal
+AnyPort = Group | WavePort | LumpedPort | FloquetPort
+Terminal = LumpedTerminal | WaveTerminal | FloquetTerminal
 # So few frequencies are solved one by one.
 _FEW = 4
 
@@ -52,6 +62,8 @@ class Setup:
     eps_r: Materials
     mu_r: Materials
     options: dict[str, Any]
+    periodic: Periodic | None = None
+    incidence: Incidence | None = None
 
 
 @dataclass(frozen=True)
@@ -65,13 +77,23 @@ class Systems:
     surfaces: list[tuple[Group, str]]
     """The sheets and absorbing boundaries, with what becomes of their power."""
     is_passive: bool
+    floquet: list[Family] = field(default_factory=list)
+    """The part of each Floquet face. The waves that it does not list count as a surface."""
+
+    def measured(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At one frequency: the responses and energies of some solutions. Collective."""
+        family, start = self.family, sum(self.counts[: 1 + len(self.surfaces) - len(self.floquet)])
+        energies = family.energies(0, X)
+        unlisted = [unlisted_energies(part, X, family.rows.comm) for part in self.floquet]
+        energies = np.vstack([energies[:start], *unlisted, energies[start:]])
+        return family.responses(0, X)[None], energies[None]
 
 
 def _groups_of(port: AnyPort) -> list[Group]:
     """The facet groups of a port."""
     if isinstance(port, LumpedPort):
         return list(port.parts)
-    return [port.group if isinstance(port, WavePort) else port]
+    return [port.group if isinstance(port, WavePort | FloquetPort) else port]
 
 
 def mode_of(port: AnyPort) -> int:
@@ -89,21 +111,25 @@ class Model:
         self.V = fem.functionspace(hierarchy.meshes[-1], ("N1curl", degree))
         faces = self._faces()
         groups = [group for port, _ in faces for group in _groups_of(port)]
-        self.boundaries = Boundaries(
-            hierarchy, groups, setup.pec, setup.metal, setup.absorbing, list(setup.sheets)
-        )
+        self._cell = cell = setup.periodic and Cell(hierarchy, setup.periodic, setup.incidence)
+        roles = setup.pec, setup.metal, setup.absorbing, list(setup.sheets)
+        self.boundaries = Boundaries(hierarchy, groups, *roles, cell and cell.facets)
         self.layer = Layer(hierarchy, setup.pml) if setup.pml else None
         bc = _forms.zero_on(self.V, self.boundaries.conductors[-1])
         self._sheets, self._free = Sheets(self.boundaries, setup.sheets), ~fixed_dofs(self.V, [bc])
         self._traces = Traces(self.V, self._sheets.cut)
         self._jumps, materials = Jumps(self._traces.fields, self._free), [setup.eps_r, setup.mu_r]
-        self.volume = Volume(
-            hierarchy, self.V, bc, materials, self.layer, self._jumps, setup.options
-        )
+        options = setup.options | {"periodic": cell and cell.periodic}
+        self.volume = Volume(hierarchy, self.V, bc, materials, self.layer, self._jumps, options)
+        if cell is not None:
+            self.check_no_foil("A periodic cell")
         self._terminals = [self._terminal(port, numbers) for port, numbers in faces]
         self._order = np.argsort([number for _, numbers in faces for number in numbers])
-        self._face_of = np.repeat(range(len(faces)), [len(each) for _, each in faces])[self._order]
+        self._face_of = np.array([k for k, (_, each) in enumerate(faces) for _ in each])[
+            self._order
+        ]
         self._wave_ports = [each for each in self._terminals if isinstance(each, WaveTerminal)]
+        self._floquet = [each for each in self._terminals if isinstance(each, FloquetTerminal)]
         self._impedances = Impedances(self.boundaries, self._sheets, self._traces, self._jumps.free)
 
     def renewed(self) -> "Model":
@@ -115,12 +141,15 @@ class Model:
     def _faces(self) -> list[tuple[Group | LumpedPort, list[int]]]:
         """Each lumped port or group, with its places among the ports: one for each of its modes."""
         faces: dict[object, tuple[Group | LumpedPort, list[int]]] = {}
-        seen: set[tuple[object, int]] = set()
+        seen: set[tuple[object, object]] = set()
         for number, port in enumerate(self.setup.ports):
             if isinstance(port, LumpedPort):
                 faces[number] = port, [number]
                 continue
-            group, mode = (port.group, port.mode) if isinstance(port, WavePort) else (port, 0)
+            (group,) = _groups_of(port)
+            mode = (
+                (port.polarization, port.order) if isinstance(port, FloquetPort) else mode_of(port)
+            )
             found = find_group(self.hierarchy, "facet", group)
             if (found.tags, mode) in seen:
                 raise ValueError(f"The port {found} is listed twice, with the same mode.")
@@ -130,13 +159,24 @@ class Model:
 
     def _terminal(self, port: Group | LumpedPort, numbers: list[int]) -> Terminal:
         terminal: Terminal
+        given = [self.setup.ports[number] for number in numbers]
         if isinstance(port, LumpedPort):
             gaps = [Gap(self.hierarchy, self.V, port, group) for group in port.parts]
             for gap in gaps:
                 gap.check_not_shorted(self.boundaries.conductors[0])
             terminal = LumpedTerminal(self._traces, self._jumps.free, gaps, port.impedance)
+        elif waves := [each for each in given if isinstance(each, FloquetPort)]:
+            if self._cell is None or len(waves) < len(given):
+                raise ValueError(
+                    f"The Floquet port {port!r} needs a device with periodic=, and a group that no "
+                    "other kind of port has."
+                )
+            face = FloquetFace(self.hierarchy, self.V, waves, self._cell.lattice)
+            terminal = FloquetTerminal(face, self._jumps.free, self._cell)
         else:
-            given = [self.setup.ports[number] for number in numbers]
+            facets = _forms.facets_of(self.hierarchy, _forms.tags_of(self.hierarchy, "facet", port))
+            if self._cell is not None and self._cell.touches(facets):
+                raise ValueError(f"The port {port!r} reaches a periodic face. Use a FloquetPort.")
             is_plain = len(given) == 1 and not isinstance(given[0], WavePort)
             modes = [] if is_plain else [*map(mode_of, given)]
             guide = Guide(self.hierarchy, self._traces, port, self.boundaries, self._sheets)
@@ -145,6 +185,14 @@ class Model:
         if self.layer is not None and on_any_rank(self.comm, self.layer.mask[cells].any()):
             raise ValueError(f"The port {port!r} reaches into the PML. Keep it clear of the layer.")
         return terminal
+
+    def check_no_foil(self, what: str) -> None:
+        """Refuse a sheet that has a field on each side. Not collective."""
+        if self._jumps.exist:
+            raise ValueError(
+                f"{what} cannot have a sheet of skin_impedance inside the device. Give that as "
+                "metal=, or as a number of ohms per square; or cut its metal out of the mesh."
+            )
 
     def warn_of_oversights(self) -> None:
         """Of groups that nothing uses, a thin PML, and ports that lack a wall."""
@@ -160,38 +208,85 @@ class Model:
         """Its groups, and a mode other than the first. Not collective."""
         found = (find_group(self.hierarchy, "facet", group) for group in _groups_of(port))
         name = "+".join(group.name.strip() or str(group.number) for group in found)
+        if isinstance(port, FloquetPort):
+            return f"{name}:{port.polarization}({port.order[0]},{port.order[1]})"
         return f"{name}:{port.mode}" if isinstance(port, WavePort) and port.mode else name
 
     def wave_terminal(self, port: int) -> WaveTerminal:
         """That of a port, by its place."""
         if not isinstance(terminal := self._terminals[self._face_of[port]], WaveTerminal):
-            raise ValueError(f"ports[{port}] is a lumped port, which has no mode.")
+            raise ValueError(
+                f"ports[{port}] is a lumped or Floquet port, which has no computed mode."
+            )
         return terminal
 
     def has_impedance(self, port: int) -> bool:
         """Whether it is lumped, or the mode of a line."""
-        if isinstance(given := self.setup.ports[port], LumpedPort):
-            return True
+        if isinstance(given := self.setup.ports[port], LumpedPort | FloquetPort):
+            return isinstance(given, LumpedPort)
         return mode_of(given) < self.wave_terminal(port).guide.section.conductors.lines
 
     def _ports(self, band: Band, tolerance: float) -> tuple[list[Family], Readings]:
         """Their parts of the systems, with every check of a frequency."""
         parts, readings = zip(*(t.family(band, tolerance) for t in self._terminals), strict=True)
         self.volume.check_resolution(band)
-        return list(parts), Readings.join(readings, self._order)
+        return [*map(self._for_unknowns(band), parts)], Readings.join(readings, self._order)
+
+    def _aim(self, band: Band) -> None:
+        if self._cell is not None:
+            self._cell.aim(band, next(iter(self._floquet), None))
+
+    def _for_unknowns(self, band: Band) -> Callable[[Family], Family]:
+        """What takes a part of the systems from the traces' dofs to the unknowns."""
+        if self._cell is None:
+            return self._jumps.family
+        return partial(folded, unfixed=self._free, dofs=self.volume.levels(band).constraints[-1])
+
+    def _surfaces(self, band: Band) -> list[tuple[Group, str, Family]]:
+        """Each sheet and absorbing boundary: what becomes of its power, and its part."""
+        surfaces = [(g, ABSORBED, part) for g, part in self._impedances.of_sheets(band)]
+        surfaces += [(g, RADIATED, part) for g, part in self._impedances.of_absorbers(band)]
+        convert = self._for_unknowns(band)
+        return [(group, fate, convert(part)) for group, fate, part in surfaces]
+
+    def surface_terms(self, band: Band) -> list[Family]:
+        """All parts of the systems but the volume's. It sets a cell's present wavevector too."""
+        self._aim(band)
+        self._impedances.warn_of_gain(band)
+        ports = [terminal.family(band, 0.0)[0] for terminal in self._terminals]
+        return [*(each[2] for each in self._surfaces(band)), *map(self._for_unknowns(band), ports)]
 
     def _systems(self, band: Band, tolerance: float = 0.0) -> Systems:
         """With modes and a PML good to a tolerance."""
         gains = [self.volume.warn_of_gain(band), self._impedances.warn_of_gain(band)]
-        ports, readings = self._ports(band, tolerance)
-        surfaces = [(g, ABSORBED, part) for g, part in self._impedances.of_sheets(band)]
-        surfaces += [(g, RADIATED, part) for g, part in self._impedances.of_absorbers(band)]
-        parts = map(self._jumps.family, [*(each[2] for each in surfaces), *ports])
-        every = [self.volume.family(band, tolerance), *parts]
+        self._aim(band)
+        (ports, readings), surfaces = self._ports(band, tolerance), self._surfaces(band)
+        every = [self.volume.family(band, tolerance), *(each[2] for each in surfaces), *ports]
         family = Family.join(every)
         family = replace(family, sources=family.sources[:, :, self._order])
         counts = [len(part.terms) for part in every]
-        return Systems(family, readings, counts, [each[:2] for each in surfaces], not any(gains))
+        fates, floquet = [each[:2] for each in surfaces], []
+        for terminal, part in zip(self._terminals, ports, strict=True):
+            if isinstance(terminal, FloquetTerminal):
+                counts.insert(1 + len(fates), 1)
+                fates.append((f"{self.name_of(terminal.face.ports[0].group)}:others", OUTGOING))
+                floquet.append(part)
+        return Systems(family, readings, counts, fates, not any(gains), floquet)
+
+    def _driving(self, band: Band, port: int) -> Systems:
+        """Those of one frequency, at which a port must have a wave to send in."""
+        systems = self._systems(band)
+        if systems.readings.roots[0, port] == 0:
+            raise ValueError(
+                f"The wave of the port {self.name_of(self.setup.ports[port])!r} does not propagate "
+                f"at {band.frequencies[0]:g} Hz. Drive another order, or raise the frequency."
+            )
+        return systems
+
+    def _is_plain(self, band: Band) -> bool:
+        """Whether all frequencies have the same unknowns, which their test functions share."""
+        self._aim(band)
+        return self._cell is None or not (self._floquet or self.volume.levels(band).has_phases)
 
     def _balance(
         self,
@@ -210,7 +305,9 @@ class Model:
         taken = sums[:, :inside], sums[:, inside:]
         balance = Balance(band.frequencies, systems.readings, driven, S, *taken, self._face_of)
         names = [*map(self.name_of, self.setup.ports)]
-        balance.check(names, systems.is_passive, self.volume.is_reciprocal(band), tolerance)
+        # A Bloch wave's reciprocal one has the opposite wavevector.
+        is_reciprocal = self.volume.is_reciprocal(band) and self._is_plain(band)
+        balance.check(names, systems.is_passive, is_reciprocal, tolerance)
         return balance
 
     def _member(self, band: Band, systems: Systems) -> greedy.Member:
@@ -221,10 +318,9 @@ class Model:
         self, band: Band, systems: Systems, driven: list[int] | None = None
     ) -> tuple[Balance, np.ndarray]:
         with self.volume.blaming_low_frequencies(band):
-            family, X = systems.family, self._member(band, systems).solve(columns=driven)
+            X = self._member(band, systems).solve(columns=driven)
         options_of(self.volume.problem(band)).warn_of_unused()
-        found = family.responses(0, X)[None], family.energies(0, X)[None]
-        return self._balance(band, systems, *found, driven), X
+        return self._balance(band, systems, *systems.measured(X), driven), X
 
     def fields(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
         """At one frequency: S, and the free dofs of A⁻¹ H, with a row for each port."""
@@ -233,7 +329,7 @@ class Model:
 
     def solve(self, band: Band, port: int) -> tuple[MultiscaleSolution, float]:
         """At one frequency: the field of a unit wave, and the watts that its port accepts."""
-        systems = self._systems(band)
+        systems, known = self._driving(band, port), None
         family, scale = systems.family, 2j * systems.readings.roots[0, port]
         whole, condensed = family.source(0, port), Condensed(family, 0)
         source = condensed.source(whole)
@@ -242,15 +338,20 @@ class Model:
                 # The schemes take sparse matrices, so the rest of the system becomes a source.
                 (x,) = self._member(band, systems).solve(columns=[port])
                 source = source - condensed.update.apply(x[: len(source)])
-            solution = solve_system(self.volume.problem(band), family.matrix(0), scale * source)
-        X = condensed.completed(solution.u.x.array[: len(self._free)][self._free] / scale, whole)
-        found = family.responses(0, X[None])[None], family.energies(0, X[None])[None]
-        accepted = self._balance(band, systems, *found, [port]).entering[0, port, 0]
+                # With no port in it, a periodic cell's matrix can be near a resonance.
+                known = scale * x if self._floquet else None
+            problem = self.volume.problem(band)
+            solution = solve_system(problem, family.matrix(0), scale * source, known)
+        free = self.volume.levels(band).free[-1]
+        X = condensed.completed(solution.u.x.array[: len(free)][free] / scale, whole)
+        accepted = self._balance(band, systems, *systems.measured(X[None]), [port]).entering[
+            0, port, 0
+        ]
         return solution, accepted * _watts(band, systems.readings, port)
 
     def losses(self, band: Band, port: int) -> Losses:
         """At one frequency, for a unit wave."""
-        systems, setup = self._systems(band), self.setup
+        systems, setup = self._driving(band, port), self.setup
         balance, (x,) = self._fields(band, systems, [port])
         incident = balance.incident[0, 0]
         leaving = np.eye(len(setup.ports))[port] - balance.entering[0, :, 0] / incident
@@ -261,6 +362,8 @@ class Model:
             terms = [1 + k for k, each in enumerate(systems.surfaces) if each == surface]
             rows.append((*surface, balance.inside[0, terms, 0].sum() / incident))
 
+        if self._cell is not None:
+            x = self.volume.levels(band).constraints[-1].extend(x)[self._free]
         u = self._jumps.function(2j * systems.readings.roots[0, port] * x)
         watts = incident * _watts(band, systems.readings, port)
         shares = cell_losses(self.hierarchy, u, band.k0[0], band.tables[0], self.layer) / watts
@@ -280,7 +383,7 @@ class Model:
         ``report`` is told of each of those.
         """
         count = len(band.frequencies)
-        if tolerance > 0 and count > _FEW:
+        if tolerance > 0 and count > _FEW and self._is_plain(band):
             systems = self._systems(band, tolerance / 100)
             levels, options = self.volume.levels(band), options_of(self.volume.problem(band))
             with self.volume.blaming_low_frequencies(band):
@@ -291,7 +394,7 @@ class Model:
             S = self._balance(band, systems, found[0], found[1], None, tolerance).S
             return S, systems.readings.impedances, solved
         # Find a bad frequency before the first solve, not after the last good one.
-        if count > 1:
+        if count > 1 and not self._floquet:
             with warnings.catch_warnings(action="ignore"):
                 self._ports(band, 1e-2)
                 self._sheets.admittances(band.frequencies)

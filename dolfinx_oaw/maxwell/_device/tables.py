@@ -7,8 +7,10 @@ import numpy as np
 
 from dolfinx_oaw._base.tables import counted, number, table
 from dolfinx_oaw._meshes.hierarchy import find_group
+from dolfinx_oaw._meshes.periodic import text_of
 from dolfinx_oaw.maxwell._device.model import AnyPort, Model, mode_of
 from dolfinx_oaw.maxwell._materials import Group
+from dolfinx_oaw.maxwell._ports.floquet import FloquetPort
 from dolfinx_oaw.maxwell._ports.lumped import LumpedPort
 
 # The rows of one kind, beyond which a table only counts them.
@@ -18,6 +20,8 @@ _MOST = 9
 def _kind(port: AnyPort) -> str:
     if isinstance(port, LumpedPort):
         return f"lumped, {port.impedance:g} ohms"
+    if isinstance(port, FloquetPort):
+        return f"Floquet, {port.polarization} of order {port.order}"
     return f"wave, mode {mode_of(port)}"
 
 
@@ -56,6 +60,8 @@ def _roles(model: Model) -> Iterator[tuple[str, str, str]]:
     ):
         if groups:
             yield role, names(kind, groups), ""
+    if setup.periodic is not None:
+        yield "periodic", "", ", ".join(map(text_of, setup.periodic.translations))
     yield "metal" if setup.pec is None else "magnetic wall", "all other boundaries", ""
 
 

@@ -14,10 +14,10 @@ from dolfinx import fem
 
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._linalg.family import Family
+from dolfinx_oaw._linalg.matrix import Matrix
 from dolfinx_oaw._meshes.entities import num_owned_cells
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, core, describe_tags, find_group
-from dolfinx_oaw._problems.problem import MultiscaleProblem, matrix_of
-from dolfinx_oaw._problems.spaces import levels_of
+from dolfinx_oaw._problems.problem import MultiscaleProblem, matrix_of, present_levels
 from dolfinx_oaw._solvers.direct import SingularError
 from dolfinx_oaw._spaces.levels import Levels
 from dolfinx_oaw.maxwell import _forms, _materials
@@ -153,7 +153,7 @@ class Volume:
 
     def levels(self, band: Band) -> Levels:
         """Those of that problem."""
-        return levels_of(self.problem(band).spaces)
+        return present_levels(self.problem(band))
 
     def _coefficient(self, tables: tuple[Table, ...]) -> fem.Function | float:
         """The simplest that can hold ε or μ at each frequency."""
@@ -161,17 +161,30 @@ class Volume:
             return _materials.material(self._hierarchy, {}, np.eye(3))
         return _materials.material(self._hierarchy, {}) if tables[0] else 1.0
 
+    def _matrix(self, band: Band, i: int, k0: float) -> Matrix:
+        """K − k₀² M, with the media and the PML of one of some frequencies."""
+        problem = self.problem(band)
+        self._k0.value = k0
+        for function, table in zip(self._functions, band.tables[i], strict=True):
+            if isinstance(function, fem.Function):
+                _materials.fill(function, self._hierarchy, table, VACUUM)
+        if self._layer is not None:
+            self._layer.fill(self._functions, band.k0[i], band.tables[i])
+        return matrix_of(problem)
+
+    def stiffness_and_mass(self, band: Band) -> tuple[Matrix, Matrix]:
+        """K and M at one frequency."""
+        self._nodes(band, 0.0)
+        # At this wavenumber K is too small to leave any round-off in the difference.
+        k0 = 1e4 / self._closest
+        K, A = (self._matrix(band, 0, each) for each in (0.0, k0))
+        return K, K.with_values((K.local.data - A.local.data[K.places_in(A)]) / k0**2)
+
     def family(self, band: Band, tolerance: float) -> Family:
         """Its part of the systems, from the matrices at a few of the frequencies."""
-        problem, (nodes, weights), terms = self.problem(band), self._nodes(band, tolerance), []
+        (nodes, weights), terms = self._nodes(band, tolerance), []
         for i in nodes:
-            self._k0.value = band.k0[i]
-            for function, table in zip(self._functions, band.tables[i], strict=True):
-                if isinstance(function, fem.Function):
-                    _materials.fill(function, self._hierarchy, table, VACUUM)
-            if self._layer is not None:
-                self._layer.fill(self._functions, band.k0[i], band.tables[i])
-            terms.append(matrix_of(problem))
+            terms.append(self._matrix(band, i, band.k0[i]))
             if self._beside is not None:
                 terms.append(self._jumps.border(self._beside))
         return Family.of(terms, np.repeat(weights, len(terms) // len(nodes), axis=1))

@@ -19,7 +19,8 @@ pytestmark = pytest.mark.parallel
 
 
 def check_components(case, problem, scheme):
-    solution, (E, A, g) = problem.solve(), bloch_system(case, problem)
+    solution = problem.solve()
+    E, A, g = bloch_system(case, problem.periodic, free_mask(problem.spaces, -1))
     split = dense.galerkin if scheme == "galerkin" else dense.algorithm_1
     expected = split(A, g, dense_restrictions(problem.spaces, scheme))
     assert len(expected) > 1
@@ -88,7 +89,8 @@ def test_operators_of_a_bloch_wave_equal_the_dense_formulas(scheme):
     if scheme == "nested":
         options = {"scheme": "moment", "method": "nested", "petsc_options": TIGHT}
     problem = case.problem(hierarchy, periodic=bloch(2), **options)
-    check_operators(case, problem, options["scheme"], bloch_system(case, problem)[1:])
+    system = bloch_system(case, problem.periodic, free_mask(problem.spaces, -1))[1:]
+    check_operators(case, problem, options["scheme"], system)
 
 
 @pytest.mark.parametrize(
