@@ -73,7 +73,7 @@ def run(size: float, levels: int, loss: float = 0.0, slepc: dict | None = None) 
     return {
         "dofs": a.arguments()[0].ufl_function_space().dofmap.index_map.size_global,
         "seconds": seconds,
-        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000,
         "values": [values.real.tolist(), values.imag.tolist()],
     }
 
@@ -81,5 +81,8 @@ def run(size: float, levels: int, loss: float = 0.0, slepc: dict | None = None) 
 if __name__ == "__main__":
     settings = json.loads(sys.argv[1])
     # This compiles the forms and loads the loops.
-    run(**settings | {"size": 0.25 if settings["levels"] > 1 else 0.1, "levels": min(settings["levels"], 2)})
+    run(
+        **settings
+        | {"size": 0.25 if settings["levels"] > 1 else 0.1, "levels": min(settings["levels"], 2)}
+    )
     print(json.dumps(run(**settings)))

@@ -79,8 +79,8 @@ def run_script(
         print(run.stderr, end="", file=sys.stderr)
         run.check_returncode()
         if "is compiling" not in run.stderr:
-            break
-    return json.loads(run.stdout.splitlines()[-1])
+            return json.loads(run.stdout.splitlines()[-1])
+    raise RuntimeError(f"{script} compiles in every run. Does another build share Numba's cache?")
 
 
 def measure(

@@ -430,9 +430,47 @@ def gamg() -> None:
     compare_one_mesh(cases, [*OURS, "gamg"])
 
 
+def modes() -> None:
+    """8 modes of a loaded cavity at degree 2, beside SLEPc with MUMPS"""
+    rows = []
+    for size, levels, loss in (0.0458, 1, 0.0), (0.094, 2, 0.0), (0.0458, 1, 1e-3):
+        case = {"size": size, "levels": levels, "loss": loss}
+        ours = median([run_script("modes.py", case) for _ in range(REPEATS)])
+        lowest, *_, highest = ours["values"][0]
+        peers = []
+        for mumps in ({}, {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-9}):
+            slepc = {"target": (lowest + highest) / 2, "mumps": mumps}
+            peers.append(run_script("modes.py", case | {"slepc": slepc}))
+            if (
+                gap := np.abs(np.subtract(peers[-1]["values"], ours["values"])).max()
+            ) > 1e-6 * lowest:
+                raise RuntimeError(f"The values differ by {gap:.1e}: {peers[-1]} and {ours}")
+        seconds, megabytes = (min(peer[key] for peer in peers) for key in ("seconds", "megabytes"))
+        times = [
+            ours["all_seconds"],
+            [peer["seconds"] for peer in peers],
+            seconds / ours["seconds"],
+        ]
+        memory = [round(ours["megabytes"]), round(megabytes), ours["megabytes"] / megabytes]
+        rows.append([ours["dofs"], levels, loss, *times, *memory])
+    header = ["Dofs", "Meshes", "tan δ", "Ours, s", "SLEPc, plain and BLR, s", "Its time / ours"]
+    table([*header, "Ours, MB", "SLEPc, MB", "Our memory / its"], rows)
+
+
+def large_modes() -> None:
+    """The same modes of a million dofs"""
+    cases = [{"size": 0.0245, "levels": 1}, {"size": 0.05, "levels": 2, "loss": 1e-3}]
+    runs = [(case, run_script("modes.py", case)) for case in cases]
+    rows = [
+        [r["dofs"], c["levels"], c.get("loss", 0.0), r["seconds"], round(r["megabytes"])]
+        for c, r in runs
+    ]
+    table(["Dofs", "Meshes", "tan δ", "Seconds", "MB"], rows)
+
+
 if __name__ == "__main__":
     nested = [bend, jittered, guide, large_guide, mpsi, scaling, partial, schemes, hard, large_hard]
     others = [one_mesh, plane_mesh, real_mesh, large_mesh, huge_mesh, hypre, gamg, further]
-    others += [first_run, two_threads, two_ranks, many_ranks]
+    others += [modes, large_modes, first_run, two_threads, two_ranks, many_ranks]
     # The last solves in this process, whose peak memory any later child would inherit.
     main(__doc__, [*nested, *others, sparse_scaling, sparse_solid, sparse_accuracy])

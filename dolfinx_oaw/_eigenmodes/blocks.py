@@ -14,14 +14,16 @@ from dolfinx_oaw._linalg.halo import Partition
 _WIDTH = 4
 
 
+def together(dtype: np.dtype) -> int:
+    """How many vectors cost as much as one. In a complex build, two real ones share a column."""
+    return _WIDTH * (2 if IS_COMPLEX and dtype.kind != "c" else 1)
+
+
 def in_columns(
     apply: Callable[[np.ndarray], list[np.ndarray]], X: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write the images of a block under some maps, which take a few vectors as columns.
-
-    A real block has real maps. In a complex build, two of its vectors then go as one.
-    """
-    step = _WIDTH * (2 if IS_COMPLEX and X.dtype.kind != "c" else 1)
+    """Write the images of a block under some maps of a few columns, which are real if it is."""
+    step = together(X.dtype)
     for first in range(0, len(X), step):
         rows = X[first : first + step]
         columns = np.zeros((X.shape[1], step), X.dtype)

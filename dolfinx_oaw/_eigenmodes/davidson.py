@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_oaw._base import progress
-from dolfinx_oaw._eigenmodes.blocks import in_columns, norms
+from dolfinx_oaw._eigenmodes.blocks import in_columns, norms, together
 from dolfinx_oaw._eigenmodes.pencil import Pencil
 from dolfinx_oaw._eigenmodes.subspace import Pairs, Subspace
 from dolfinx_oaw._eigenmodes.wanted import Wanted
@@ -24,9 +24,9 @@ _ROUGH, _LOOSE = 1e-2, 3e-2
 # A value is known to a share of this part of the block's width, if that is more than its own size.
 _SMALL = 0.05
 # The penalty takes the gradients to this many times the block's highest value.
-_BEYOND = 4.0
-# A cycle is built anew if its shift is off by this factor.
-_OFF = 4.0
+_BEYOND = 3.0
+# A cycle's shift lies this share of the block's width below it, until it is off by this factor.
+_BELOW, _OFF = 0.5, 4.0
 # A smaller share of the block's width is 0.
 _STATIC = 1e-9
 
@@ -90,13 +90,14 @@ class Davidson:
             near = low - max(float(np.ptp(values.real)), 1e-3 * width) / 2
             is_clear = near > width / 2 or self.pencil.gradients is None
             if step % _PATIENCE == 0:
-                self._aim(near if is_clear else base - width / 2)
-        elif self._system is None or not 1 / _OFF < 2 * (base - self._shift.real) / width < _OFF:
-            self._aim(base - width / 2)
+                self._aim(near if is_clear else base - _BELOW * width)
+        elif (
+            self._system is None
+            or not 1 / _OFF < (base - self._shift.real) / (_BELOW * width) < _OFF
+        ):
+            self._aim(base - _BELOW * width)
 
-    def _correct(
-        self, pairs: Pairs, active: np.ndarray, weight: float, by_solves: bool
-    ) -> np.ndarray:
+    def _correct(self, pairs: Pairs, active: np.ndarray, by_solves: bool) -> np.ndarray:
         """The preconditioner's images of some residuals.
 
         It takes a gradient to −1 / shift of itself, so the penalty is weighted to make up for that.
@@ -104,9 +105,8 @@ class Davidson:
         system, values = self._system, pairs.values[active]
         assert system is not None
         weights = values - self._shift
-        if self._shift.real < 0 and self.centre is None:
-            # The penalty's own cycle falls short of an inverse.
-            weights = np.full(len(values), weight) if by_solves else weights + np.abs(values) / 2
+        if self._shift.real < 0 and (gradients := self.pencil.gradients) is not None:
+            weights = weights / (1 - gradients.defect / 2)
         R = pairs.defects[active] + weights[:, None] * pairs.penalties[active]
         R /= np.maximum(norms(self.pencil.comm, R), 1e-300)[:, None]
 
@@ -170,7 +170,12 @@ class Davidson:
             if self.centre is None:
                 self._follow(known, step)
             weight = min(_BEYOND * self._width(known), highest)
-            W = self._correct(pairs, active, weight, self.centre is not None or step >= _PATIENCE)
+            by_solves = self.centre is not None or step >= _PATIENCE
+            if not by_solves:
+                # Guards that ride along for nothing speed up their neighbours.
+                idle = np.flatnonzero(~active & (block.residuals > self._wanted.tolerance))
+                active[idle[: -active.sum() % together(start.dtype)]] = True
+            W = self._correct(pairs, active, by_solves)
             del pairs
             self.iterations += 1
             if not space.extend(W, active):

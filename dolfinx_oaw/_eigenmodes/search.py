@@ -29,6 +29,8 @@ _ROOM, _ADDED_ROOM = 4, 20
 _SMALL, _LARGE = 2000, 40_000
 # A shift lies this share beside its target, which may be an eigenvalue.
 _DETUNED = 1.137e-3
+# The tolerance of all levels but the finest.
+_COARSE = 1e-4
 # The most unwanted modes among the wanted ones.
 _UNWANTED = 200
 
@@ -86,7 +88,7 @@ class _Search:
     """What one level hands on to the next."""
 
     def __init__(self, pencil: Pencil, wanted: Wanted, options: Options) -> None:
-        self._wanted, self._options, self._kind = wanted, options, pencil.kind
+        self._options, self._kind = options, pencil.kind
         self._seeds, self._inner = counter(), None
         if wanted.target is not None:
             target = wanted.target.real if pencil.kind.is_hermitian else wanted.target
@@ -111,9 +113,9 @@ class _Search:
         fresh = random_block(pencil.rows, size - len(known), self._kind.dtype, next(self._seeds))
         return np.vstack([known, fresh])
 
-    def on(self, pencil: Pencil) -> tuple[Block, Davidson]:
+    def on(self, pencil: Pencil, wanted: Wanted) -> tuple[Block, Davidson]:
         """The modes of a level, in a block that grows until it holds them."""
-        wanted, scouts = self._wanted, 1
+        scouts = 1
         method = Davidson(pencil, wanted, self._centre, self._options)
         while True:
             block = method.run(self._start(pencil, scouts), self._top)
@@ -182,6 +184,7 @@ def find_modes(
             "with a curl or divergence, or its mass is not positive. Give a target near them."
         )
     search, reports, start = _Search(finest, wanted, options), [], time.perf_counter()
+    rough = replace(wanted, tolerance=max(wanted.tolerance, _COARSE))
     for pencil, P, is_given in _ladder(finest):
         if P is not None:
             search.prolong(P)
@@ -190,7 +193,7 @@ def find_modes(
         is_small = total < (_ROOM if is_given else _ADDED_ROOM) * search.size
         if not is_last and (is_small or (isinstance(levels[-1], GraphLevel) and total > _LARGE)):
             continue
-        block, method = search.on(pencil)
+        block, method = search.on(pencil, wanted if is_last else rough)
         if is_last:
             check_converged(block, wanted, total)
         chosen = wanted.choose(block.values, block.is_static)

@@ -13,7 +13,7 @@ from dolfinx_oaw._eigenmodes.pencil import Pencil
 from dolfinx_oaw._solvers.stopping import EPSILON
 
 # So many entries of all vectors stay in the cache while they are combined.
-_CHUNK = 2048
+_CHUNK = 512
 # Values that agree to this share are copies of one.
 _COPIES = 1e-9
 
@@ -35,6 +35,10 @@ class Pairs:
     """The norms of the defect, of that with the penalty, of M x, and of the round-off in A x."""
     noise: np.ndarray
     """The round-off in each value."""
+
+
+def _squares(X: np.ndarray) -> np.ndarray:
+    return X.real**2 + X.imag**2 if np.iscomplexobj(X) else X**2
 
 
 def _independent(values: np.ndarray, Y: np.ndarray, M: np.ndarray) -> np.ndarray:
@@ -127,16 +131,17 @@ class Subspace:
         energies, masses = (np.vecdot(self._last, S @ self._last, axis=0) for S in self._small[:2])
 
         X, defects, penalties = out = np.empty((3, count, self._arrays.shape[2]), Q.dtype)
-        squares, noise = np.zeros((4, count)), np.zeros(count)
+        squares = np.zeros((5, count))
         for first in range(0, X.shape[1], _CHUNK):
             part = slice(first, first + _CHUNK)
             self._arrays[:, : len(self), part] = new = Q.T @ self._arrays[:, : len(Q), part]
             x, a, m, penalty = self._last[:count].T @ new[:, :count]
             out[:, :, part] = x, (defect := a - values[:, None] * m), penalty
-            sizes = self._pencil.A.row_sizes[part]
-            terms = np.array([defect, defect + weight * penalty, m, sizes * x])
-            squares += np.vecdot(terms, terms * self._weights[part]).real
-            noise += np.vecdot(x, terms[3]).real
-        sizes, noise = np.sqrt(comm.allreduce(squares)), EPSILON * comm.allreduce(noise)
+            sizes, weights = self._pencil.A.row_sizes[part], self._weights[part]
+            for total, term in zip(squares, (defect, defect + weight * penalty, m), strict=False):
+                total += _squares(term) @ weights
+            squares[3:] += np.array([sizes**2 * weights, sizes]) @ _squares(x).T
+        squares = comm.allreduce(squares)
+        sizes, noise = np.sqrt(squares[:4]), EPSILON * squares[4]
         sizes[3] *= EPSILON
         return Pairs(values, energies / masses, X, defects, penalties, sizes, noise)

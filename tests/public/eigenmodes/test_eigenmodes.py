@@ -55,7 +55,9 @@ def check_against_dense(problem, a, m, count, target=None, has_kernel=True):
     values = scipy.linalg.eigvalsh(*small) if is_real else scipy.linalg.eigvals(*small)
     values = values[np.abs(values) > 1e-7] if has_kernel else values
     keys = values if is_real and target is None else np.abs(values - (target or 0))
-    assert modes.values == pytest.approx(values[np.argsort(keys)[:count]], rel=1e-9 if is_real else 1e-5, abs=1e-8)
+    assert modes.values == pytest.approx(
+        values[np.argsort(keys)[:count]], rel=1e-9 if is_real else 1e-5, abs=1e-8
+    )
     X = np.transpose([*map(gather, modes.functions)])
     defects, images = (E.conj().T @ each for each in (A @ X - M @ X * modes.values, M @ X))
     sizes = np.abs(modes.values).max() * np.linalg.norm(images, axis=0)
