@@ -5,11 +5,10 @@ import resource
 import sys
 import warnings
 
-import prelude  # noqa: F401
-
 from mpi4py import MPI
 
 import numpy as np
+import prelude  # noqa: F401
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix

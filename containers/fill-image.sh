@@ -29,6 +29,8 @@ coax --levels 2
 gmsh_waveguide
 microstrip_filter --size 1.2
 patch_antenna --size 4
+bands --points 1
+grating --points 2
 DEMOS
 rm -rf "$scratch"
 

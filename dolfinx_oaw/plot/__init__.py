@@ -6,6 +6,7 @@ visible surface, and rank 0 draws them.
 """
 
 from dolfinx_oaw.plot._figures import components, field, indicators, levels, panels
+from dolfinx_oaw.plot._modes import bands, modes
 from dolfinx_oaw.plot._radiation import far_field
 
-__all__ = ["components", "far_field", "field", "indicators", "levels", "panels"]
+__all__ = ["bands", "components", "far_field", "field", "indicators", "levels", "modes", "panels"]

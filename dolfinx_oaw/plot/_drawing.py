@@ -1,6 +1,8 @@
 """Rendering on rank 0, with or without a display."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -154,13 +156,8 @@ def _compose(panels: list[Panel], columns: int | None, off_screen: bool) -> Any:
     return plotter
 
 
-def _prepare(comm: MPI.Comm) -> None:
-    with shared_errors(comm):
-        if comm.rank == 0:
-            find_driver()
-
-
 def _save(panels: list[Panel], columns: int | None, path: Path) -> None:
+    find_driver()
     # VTK warns that there is no X server before it turns to EGL.
     with import_extra("pyvista", "plot").vtk_verbosity("error"):
         plotter = _compose(panels, columns, off_screen=True)
@@ -171,6 +168,7 @@ def _save(panels: list[Panel], columns: int | None, path: Path) -> None:
 
 
 def _show(panels: list[Panel], columns: int | None) -> None:
+    find_driver()
     pyvista = import_extra("pyvista", "plot")
     # Unless PyVista has what its interactive view needs, it warns before each still picture.
     is_still = in_notebook() and not find_spec("trame")
@@ -180,21 +178,26 @@ def _show(panels: list[Panel], columns: int | None) -> None:
         plotter.show(jupyter_backend=backend)
 
 
+def deliver(
+    comm: MPI.Comm, path: PathLike | None, save: Callable[[Path], None], show: Callable[[], None]
+) -> None:
+    """Have rank 0 save a picture, or with no path show it. Collective."""
+    if path is not None:
+        if Path(path).suffix.lower() not in _SUFFIXES:
+            raise ValueError(f"The name {path} must end in one of {', '.join(_SUFFIXES)}.")
+        with replacing(comm, path) as draft, shared_errors(comm):
+            if comm.rank == 0:
+                save(draft)
+    elif comm.bcast(has_display() or in_notebook()):
+        with shared_errors(comm):
+            if comm.rank == 0:
+                show()
+    else:
+        warn("There is no display. To see the picture, give a path.")
+
+
 def draw(comm: MPI.Comm, panels: list[Panel], path: PathLike | None, columns: int | None) -> None:
     """Save the panels, or show them. Collective."""
     if columns is not None:
         check_integer("columns", columns, 1)
-    if path is not None:
-        if Path(path).suffix.lower() not in _SUFFIXES:
-            raise ValueError(f"The name {path} must end in one of {', '.join(_SUFFIXES)}.")
-        _prepare(comm)
-        with replacing(comm, path) as draft, shared_errors(comm):
-            if comm.rank == 0:
-                _save(panels, columns, draft)
-    elif comm.bcast(has_display() or in_notebook()):
-        _prepare(comm)
-        with shared_errors(comm):
-            if comm.rank == 0:
-                _show(panels, columns)
-    else:
-        warn("There is no display. To see the picture, give a path.")
+    deliver(comm, path, partial(_save, panels, columns), partial(_show, panels, columns))

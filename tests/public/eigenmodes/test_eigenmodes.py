@@ -18,7 +18,7 @@ from helpers.settings import COMM, COMPLEX, PINNED
 from problems.cells import box, box_modes, stack_bands
 
 pytestmark = pytest.mark.parallel
-# Of the L of three unit squares: M. Dauge, Benchmark computations for Maxwell equations, 2004.
+# Of the L of three unit squares: M. Dauge's benchmark values.
 DAUGE = np.array([1.47562182408, 3.53403136678, np.pi**2, np.pi**2, 11.3894793979])
 
 

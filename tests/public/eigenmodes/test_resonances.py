@@ -51,13 +51,13 @@ def test_a_lossy_filling_gives_its_q_and_an_empty_cavity_none():
     assert found.quality == pytest.approx(2500, rel=1e-6)
 
 
-def test_copper_walls_give_the_q_of_the_textbook():
+def test_copper_walls_give_the_q_of_their_surface_resistance():
     a, b, d = sizes = (0.04, 0.02, 0.05)
     walls = dict.fromkeys((BOTTOM, TOP, SIDES), maxwell.skin_impedance(5.8e7))
     found = maxwell.Device(box(sizes, (3, 1, 4)), sheets=walls, degree=3).resonances(2, near=3e9)
     k = np.sqrt(box_modes(sizes, 2))
     for mode, (f, Q) in enumerate(zip(found.frequencies, found.quality, strict=True), 1):
-        # Pozar, Microwave Engineering, 4th edition, eq. 6.46, for TE101 and TE102.
+        # The stored energy of TE101 and TE102, over the loss of their currents in the walls.
         Rs, terms = (
             np.sqrt(np.pi * f * mu_0 / 5.8e7),
             mode**2 * a**3 * (2 * b + d) + d**3 * (2 * b + a),

@@ -1,5 +1,6 @@
 """Pictures, read back pixel by pixel."""
 
+import matplotlib.figure
 import matplotlib.image
 import numpy as np
 import pytest
@@ -81,3 +82,29 @@ def test_no_display_never_blocks(monkeypatch):
         monkeypatch.delenv(name, raising=False)
     with pytest.warns(UserWarning, match="no display"):
         plot.field(solve(2)[1].u)
+
+
+def test_modes_and_bands(folder, monkeypatch):
+    V = fem.functionspace(shuffled_mesh(2, 4), ("P", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, m = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.inner(u, v) * ufl.dx
+    modes, figures = oaw.MultiscaleEigenproblem(a + m, m).solve(2), []
+    plot.modes(modes, folder / "modes.png")
+    assert matplotlib.image.imread(folder / "modes.png")[..., :3].std() > 0.1
+
+    save = matplotlib.figure.Figure.savefig
+    monkeypatch.setattr(
+        matplotlib.figure.Figure, "savefig", lambda f, p: (figures.append(f), save(f, p))
+    )
+    path, series = [(0, 0), (3, 0), (3, 4)], {"own": [modes] * 3, "rows": [[5, 1], [2, 4], [3, 7]]}
+    plot.bands(path, series, folder / "bands.png", points={0: "Γ", -1: "M"})
+    assert (folder / "bands.png").exists()
+    for axes in (figure.axes[0] for figure in figures):
+        assert axes.get_xticks().tolist() == [0, 7]
+        assert axes.lines[1].get_ydata() == pytest.approx(np.sqrt(modes.values[1]))
+        assert axes.lines[3].get_xydata().tolist() == [[0, 5], [3, 4], [7, 7]]
+        assert len(axes.patches) == 2
+    with pytest.raises(ValueError, match="each of the 3 wavevectors"):
+        plot.bands(path, [modes], folder / "bands.png")
+    with pytest.raises(TypeError, match="Modes or Resonances"):
+        plot.modes(modes.functions)

@@ -58,6 +58,8 @@ DIRECT = {"direct solve": 1e-7}
         ("coax --levels 2", {"true error": 0.02, "estimated error": 0.03}, "coax_mode"),
         ("microstrip_filter --size 1.2 --degree 1", {"Half power at": 3.5}, "filter_field"),
         ("patch_antenna --size 4", {"match at": 2.45, "Gain": 8, "efficiency": 1}, "patch_gain"),
+        ("bands --levels 1 --points 1", {"pores: the long wave's permittivity is": 4.75}, "bands"),
+        ("grating --levels 1 --points 3", {"miss 1 by": 1e-6}, "grating_field"),
     ],
     ids=lambda value: value.split()[0] if isinstance(value, str) else "",
 )
