@@ -75,9 +75,8 @@ for k in path:
 
 # A long wave sees a uniform medium. Along the pores, that has the mean of ε.
 for name, rows in bands.items():
-    say(
-        f"{name}: the long wave's permittivity is {(path[0, 0] / (2 * np.pi * rows[0][0])) ** 2:.4f}"
-    )
+    index = path[0, 0] / (2 * np.pi * rows[0][0])
+    say(f"{name}: the long wave's permittivity is {index**2:.4f}")
     say(f"  At X, the first band ends at {rows[n][0]:.4f} periods a wavelength")
 say(f"The mean permittivity is {11.65 - 10.65 * np.pi * RADIUS**2:.4f}")
 say(f"The paper's guide works at {FREQUENCY}, in the first band.")

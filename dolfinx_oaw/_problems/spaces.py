@@ -69,7 +69,8 @@ class SpaceHierarchy:
     def free_dofs(self, j: int) -> np.ndarray:
         """This rank's unconstrained dofs of level j, as indices into ``Function.x.array``.
 
-        Vectors and matrices "on free dofs" list them in this order, rank after rank.
+        Vectors and matrices "on free dofs" list them in this order, rank after rank. In a periodic
+        cell, the dofs on the faces at which translations end are not among them.
         """
         return np.flatnonzero(self._levels.free[check_level(j, len(self))]).astype(np.int32)
 
@@ -87,7 +88,10 @@ class SpaceHierarchy:
         return self._levels.full_interpolation(check_level(j, len(self) - 1)).to_petsc()
 
     def refinement_matrix(self, j: int) -> PETSc.Mat:
-        """The paper's C̃ = Pᵀ (eq. 15), from level j + 1 to level j, on free dofs."""
+        """The paper's C̃ = Pᵀ (eq. 15), from level j + 1 to level j, on free dofs.
+
+        For a Bloch wave it is Pᴴ.
+        """
         return self._levels.restriction(check_level(j, len(self) - 1)).to_petsc()
 
     def kernel_matrix(
@@ -109,6 +113,8 @@ class SpaceHierarchy:
             raise ValueError(f"Unknown kernel method {method!r}. Use 'local' or 'givens'.")
         if levels.comm.size > 1:
             raise ValueError("The Givens kernel is serial. Run on one rank, or use method='local'.")
+        if levels.has_phases:
+            raise ValueError("The Givens kernel is real. With a wavevector, use method='local'.")
         if not 0 <= threshold <= 1e-2:
             raise ValueError(f"threshold must be from 0 to 0.01, not {threshold}.")
         P = levels.prolongation(j, j + 1)

@@ -1,6 +1,7 @@
 """The paper's bends and porous guide, and a WR-90 guide, meshed by gmsh."""
 
 from collections.abc import Callable
+from itertools import product
 
 from mpi4py import MPI
 
@@ -162,5 +163,38 @@ def build_loaded_cavity(size: float) -> None:
     gmsh.model.addPhysicalGroup(3, [inner[1]], name="puck")
     walls = gmsh.model.getBoundary(volumes, oriented=False)
     gmsh.model.addPhysicalGroup(2, [tag for _, tag in walls], name="wall")
+    gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+
+
+def copy_faces(translations: np.ndarray) -> None:
+    """Have gmsh mesh each boundary entity that a translation reaches as the one it comes from."""
+    dim = gmsh.model.getDimension() - 1
+    centres = {
+        tag: gmsh.model.occ.getCenterOfMass(dim, tag) for _, tag in gmsh.model.getEntities(dim)
+    }
+    outer = gmsh.model.getBoundary(gmsh.model.getEntities(dim + 1), oriented=False)
+    for t, (_, start), (_, end) in product(translations, outer, outer):
+        if np.allclose(np.subtract(centres[end], centres[start]), t, atol=1e-6):
+            move = np.eye(4)
+            move[:3, 3] = t
+            gmsh.model.mesh.setPeriodic(dim, [end], [start], move.ravel())
+
+
+def build_cell(translations: np.ndarray, size: float, shape: str) -> None:
+    """A "hexagon" or a unit "cube" with a ball inside: the cell groups 1 and 2."""
+    occ = gmsh.model.occ
+    if shape == "cube":
+        dim, whole, ball = 3, occ.addBox(0, 0, 0, 1, 1, 1), occ.addSphere(0.45, 0.5, 0.55, 0.3)
+    else:
+        corners = np.exp(1j * np.pi * (np.arange(6) + 0.5) / 3) / np.sqrt(3)
+        points = [occ.addPoint(z.real, z.imag, 0) for z in corners]
+        loop = occ.addCurveLoop([occ.addLine(points[k - 1], points[k]) for k in range(6)])
+        dim, whole, ball = 2, occ.addPlaneSurface([loop]), occ.addDisk(0, 0, 0, 0.3, 0.3)
+    (inner,) = occ.fragment([(dim, whole)], [(dim, ball)])[1][1]
+    occ.synchronize()
+    for entity in gmsh.model.getEntities(dim):
+        gmsh.model.addPhysicalGroup(dim, [entity[1]], 1 + (entity == inner))
+    copy_faces(translations)
     gmsh.option.setNumber("Mesh.MeshSizeMin", size)
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)

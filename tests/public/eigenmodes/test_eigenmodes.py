@@ -15,6 +15,7 @@ from helpers.cases import boundary_dofs, cellwise, derivative_of
 from helpers.meshes import round_mesh, shuffled_boxes, shuffled_mesh
 from helpers.periodic import LATTICE, bloch, bloch_basis, skew_cell
 from helpers.settings import COMM, COMPLEX, PINNED
+from problems import geometries
 from problems.cells import box, box_modes, stack_bands
 
 pytestmark = pytest.mark.parallel
@@ -156,6 +157,21 @@ def test_a_stack_of_layers_has_its_bands(polarization, family):
     exact = np.array(stack_bands(2.2, 1.5, (9, 1), (0.4, 0.6), polarization, 7)[:3]) ** 2
     assert modes.values == pytest.approx(exact, rel=3e-4)
     assert np.log2(gains(modes, exact)) == pytest.approx(4, abs=0.35)
+
+
+@pytest.mark.complex_only
+def test_a_hexagonal_cell_is_coarsened_and_has_the_bands_of_its_lattice():
+    turns = np.pi * np.arange(3) / 3
+    translations, k = np.c_[np.cos(turns), np.sin(turns), 0 * turns], np.array([1, 0.4, 0])
+    data = geometries.generate(
+        lambda: geometries.build_cell(translations, 0.03, "hexagon"), 2, COMM
+    )
+    a, m, _ = forms(data.mesh, has_walls=False)
+    modes = oaw.MultiscaleEigenproblem(a, m, periodic=oaw.Periodic(translations, k)).solve(4)
+    vectors = (np.indices((3, 3)).reshape(2, -1).T - 1) @ np.linalg.pinv(translations[:2]).T
+    exact = np.sort(((2 * np.pi * vectors + k) ** 2).sum(axis=1))[:4]
+    assert modes.values == pytest.approx(exact, rel=1e-3)
+    assert modes.levels[-2].values == pytest.approx(exact, rel=0.05)
 
 
 def test_a_cube_has_each_mode_as_often_as_it_should():

@@ -13,11 +13,12 @@ from petsc4py import PETSc
 
 import dolfinx_oaw as oaw
 
-from helpers.arrays import free_mask, gap, gather, owned
+from helpers.arrays import free_mask, gap, gather, owned, sparse
 from helpers.cases import boundary_dofs
 from helpers.periodic import bloch, bloch_system, periodic_wave, skew_cell
 from helpers.settings import COMM, PINNED
 from helpers.solving import fails
+from problems import geometries
 
 pytestmark = pytest.mark.parallel
 _numbers = count()
@@ -55,6 +56,19 @@ def test_a_cell_takes_about_the_iterations_of_walls(dim, n, levels, element, box
     case.bcs = [fem.dirichletbc(fem.Function(case.V), boundary_dofs(case.V))]
     walls = case.problem(hierarchy, **options).solve().levels[-1].iterations
     assert max(each.levels[-1].iterations for each in cells) <= 1.5 * walls
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("family", ["N1curl", "P"])
+def test_an_unstructured_cube_is_coarsened_with_its_faces_matched(family):
+    data = geometries.generate(lambda: geometries.build_cell(np.eye(3), 0.11, "cube"), 3, COMM)
+    case, periodic = periodic_wave(data.mesh, (family, 1), -4.0), oaw.Periodic(np.eye(3))
+    problem = case.problem(None, scheme="interpolation", periodic=periodic, num_levels=3)
+    for j in range(2):
+        free, spaces = free_mask(problem.spaces, j), problem.spaces
+        product = (sparse(spaces.interpolation(j)) @ sparse(spaces.prolongation(j)))[free][:, free]
+        assert abs(product - scipy.sparse.eye_array(free.sum())).max() < 1e-11
+        assert 3 * free.sum() < free_mask(spaces, j + 1).sum()
 
 
 def constrained_solver(case, periodic, sign):

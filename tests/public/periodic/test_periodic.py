@@ -68,9 +68,6 @@ def test_each_scheme_splits_a_bloch_wave_as_the_dense_formulas_do(scheme, family
     solution = check_components(case, problem, scheme)
     for j in range(2):
         P, R = (each(j) for each in (problem.spaces.prolongation, problem.spaces.interpolation))
-        assert (
-            len(problem.spaces.free_dofs(j)) < len(problem.spaces.free_dofs(j + 1)) or COMM.size > 1
-        )
         if R.getType() != "python":
             free = free_mask(problem.spaces, j)
             assert gap((sparse(R) @ sparse(P))[free][:, free].toarray(), np.eye(free.sum())) < 1e-11
@@ -132,6 +129,15 @@ def test_dirichlet_data_give_a_plane_wave_at_the_right_rate(scheme):
     problem.periodic.wavevector[0] = 1
     with pytest.raises(ValueError, match="Dirichlet values are not periodic"):
         problem.solve()
+
+
+def test_a_reduced_model_of_a_bloch_wave_gives_its_coarse_part():
+    hierarchy = oaw.MeshHierarchy(skew_cell(2, 2), 2)
+    case = periodic_wave(hierarchy.meshes[-1], ("N1curl", 1))
+    problem = case.problem(hierarchy, scheme="interpolation", periodic=bloch(2))
+    model = problem.reduce()
+    assert gap(model.expand(model.solve(case.L)), problem.solve().coarse) < 1e-7
+    assert gap(sparse(model.project(case.a)).toarray(), sparse(model.matrix).toarray()) < 1e-9
 
 
 def test_a_pinned_corner_pins_its_images():
