@@ -27,6 +27,8 @@ _SMALL = 0.05
 _BEYOND = 3.0
 # A cycle's shift lies this share of the block's width below it, until it is off by this factor.
 _BELOW, _OFF = 0.5, 4.0
+# Values that lie within this share of a block's width are a cluster.
+_CROWDED = 0.03
 # A smaller share of the block's width is 0.
 _STATIC = 1e-9
 
@@ -133,15 +135,22 @@ class Davidson:
         residuals = np.maximum(true * ~is_static, penalised) / scales
 
         needed = wanted.needed(values, is_static, self.centre)
-        goals = np.full(len(values), _LOOSE)
+        goals = np.full(len(values), max(_LOOSE, wanted.tolerance))
         if len(values) == wanted.count:
             goals[:] = wanted.tolerance
         elif needed < len(values):
-            # A guard must show that it lies beyond the last of the needed values.
-            keys = np.abs(values - (self.centre or 0))
-            gaps = np.abs(keys - keys[min(needed, len(keys)) - 1]) / width
-            goals = np.clip(0.3 * gaps, wanted.tolerance, max(_LOOSE, wanted.tolerance))
-            goals[:needed] = wanted.tolerance
+            is_plain = self.centre is None and np.isrealobj(values)
+            keys = values if is_plain else np.abs(values - (self.centre or 0))
+            gaps = np.abs(keys - keys[needed - 1])
+            spread = width if self.centre is None else keys[-1]
+            has_room = len(values) < min(2 * needed + 12, self.pencil.rows.total)
+            if has_room and gaps[-1] < _CROWDED * spread:
+                # A block that ends in the cluster of a wanted mode would separate it slowly.
+                needed = len(values)
+            else:
+                # A guard must show that it lies beyond the last of the needed values.
+                goals = np.clip(0.3 * gaps / width, wanted.tolerance, goals)
+                goals[:needed] = wanted.tolerance
         active = ~(residuals <= np.maximum(goals, 100 * round_off / scales))
         return Block(values, pairs.X, residuals, is_static, needed, not active.any()), active
 

@@ -123,7 +123,8 @@ def test_dirichlet_data_give_a_plane_wave_at_the_right_rate(scheme):
         problem = oaw.MultiscaleProblem(a, ufl.ZeroBaseForm((v,)), hierarchy, bcs, **options)
         solution, x = problem.solve(), ufl.SpatialCoordinate(V.mesh)
         errors.append(norm(solution.u - ufl.exp(-1j * (k[0] * x[0] + k[1] * x[1]))))
-    assert 7 < errors[0] / errors[1] < 10
+    # The error of the shape falls as h³, and that of the phase as h⁴.
+    assert 8 < errors[0] / errors[1] < 16
     for component in components(solution):
         assert np.abs(jumps(V.mesh, problem.periodic, 20)(component)).max() < 1e-10
     problem.periodic.wavevector[0] = 1
