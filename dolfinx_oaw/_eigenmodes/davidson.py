@@ -17,12 +17,13 @@ from dolfinx_oaw._linalg.shells import collect_garbage
 from dolfinx_oaw._multigrid.system import System
 from dolfinx_oaw._solvers.options import Options
 
-# The steps after which cycles give way to solves, and after which all gives up.
-_PATIENCE, _LIMIT = 30, 200
+# The steps in which a random vector settles, and after which cycles give way to solves.
+_SETTLING, _PATIENCE = 5, 30
 # The tolerance of those solves, and the residual of a vector that only guards the wanted ones.
 _ROUGH, _LOOSE = 1e-2, 3e-2
 # A value is known to a share of this part of the block's width, if that is more than its own size.
-_SMALL = 0.05
+# With loss its error is not the square of the residual, so the part is smaller.
+_SMALL, _SMALL_WITH_LOSS = 5e-2, 1e-3
 # The penalty takes the gradients to this many times the block's highest value.
 _BEYOND = 3.0
 # A cycle's shift lies this share of the block's width below it, until it is off by this factor.
@@ -131,7 +132,8 @@ class Davidson:
         zero = max(_STATIC, wanted.tolerance**2) * width + 100 * pairs.noise
         is_static = self.pencil.kind.has_static & (np.abs(pairs.energies) <= zero)
         true, penalised, mass, round_off = pairs.sizes
-        scales = np.maximum(np.maximum(np.abs(values), _SMALL * width) * mass, 1e-300)
+        least = width * (_SMALL if self.pencil.kind.is_hermitian else _SMALL_WITH_LOSS)
+        scales = np.maximum(np.maximum(np.abs(values), least) * mass, 1e-300)
         residuals = np.maximum(true * ~is_static, penalised) / scales
 
         needed = wanted.needed(values, is_static, self.centre)
@@ -163,22 +165,19 @@ class Davidson:
         weight = highest if top is None or is_whole else _BEYOND * top
         if self.centre is not None and self._system is None and not is_whole:
             self._aim(self.centre)
-        for step in range(_LIMIT):
+        for step in range(_PATIENCE * (3 if self.centre is None else 1)):
             pairs = space.pairs(weight, self.centre)
             block, active = self._judge(pairs)
             if block.is_converged or is_whole:
                 break
             worst = block.residuals[: block.needed].max()
             progress.step(f"modes of {pencil.rows.total:,} dofs: residual {worst:.0e}")
-            # The last vectors may be random ones, whose values say nothing yet.
-            known = (
-                pairs.values
-                if top is None
-                else pairs.values[: max(block.needed, len(start) * 2 // 3)]
-            )
+            # For some steps, the last vectors are still random ones.
+            is_early = top is not None and step < _SETTLING
+            known = pairs.values[: max(block.needed, len(start) * 2 // 3) if is_early else None]
             if self.centre is None:
                 self._follow(known, step)
-            weight = min(_BEYOND * self._width(known), highest)
+            weight = min(_BEYOND * max(self._width(known), self._width(pairs.values) / 2), highest)
             by_solves = self.centre is not None or step >= _PATIENCE
             if not by_solves:
                 # Guards that ride along for nothing speed up their neighbours.

@@ -31,6 +31,8 @@ _SMALL, _LARGE = 2000, 40_000
 _DETUNED = 1.137e-3
 # The tolerance of all levels but the finest.
 _COARSE = 1e-4
+# How often a block that does not converge is tried, each time with more vectors.
+_ATTEMPTS = 4
 # The most unwanted modes among the wanted ones.
 _UNWANTED = 200
 
@@ -115,12 +117,15 @@ class _Search:
 
     def on(self, pencil: Pencil, wanted: Wanted) -> tuple[Block, Davidson]:
         """The modes of a level, in a block that grows until it holds them."""
-        scouts = 1
+        scouts, attempts = 1, counter(1)
         method = Davidson(pencil, wanted, self._centre, self._options)
         while True:
             block = method.run(self._start(pencil, scouts), self._top)
             if not block.is_converged:
-                return block, method
+                self.X, self.size = block.X, _size(self.size)
+                if next(attempts) == _ATTEMPTS:
+                    return block, method
+                continue
             is_held, is_whole = block.needed < len(block.X), len(block.X) == pencil.rows.total
             is_known = is_held and (
                 self.X is None or _holds(pencil, self.X, block.X[: block.needed])

@@ -102,7 +102,7 @@ class Subspace:
         return values[order], _independent(values[order], Y[:, order].astype(complex), M)
 
     def _harmonic(self, weight: float, centre: complex) -> np.ndarray:
-        """Columns for the block nearest to a centre. Ritz values there can be spurious."""
+        """Orthonormal columns from a centre out, by harmonic values: plain ones can be spurious."""
         gram = np.zeros((2, len(self), len(self)), self._arrays.dtype)
         for first in range(0, self._arrays.shape[2], _CHUNK):
             _, A, M, penalty = self._arrays[:, : len(self), first : first + _CHUNK]
@@ -112,7 +112,7 @@ class Subspace:
         gram = self._comm.allreduce(gram)
         scales = 1 / np.sqrt(np.maximum(gram[0].diagonal().real, 1e-300))
         distances, Y = scipy.linalg.eig(*(gram * scales * scales[:, None]))
-        nearest = np.argsort(np.nan_to_num(np.abs(distances), nan=np.inf))[: self._count]
+        nearest = np.argsort(np.nan_to_num(np.abs(distances), nan=np.inf))[: 2 * self._count]
         Y = scales[:, None] * Y[:, nearest]
         if self._arrays.dtype.kind != "c":
             # A real basis for a pair of conjugate vectors.
@@ -122,10 +122,14 @@ class Subspace:
     def pairs(self, weight: float, centre: complex | None) -> Pairs:
         """The best block, for a weight of the penalty: the lowest, or that nearest to a centre."""
         A, M, comm = self._small[0] + weight * self._small[2], self._small[1], self._comm
-        Q = np.eye(len(self)) if centre is None else self._harmonic(weight, centre)
+        Q, spare = np.eye(len(self)), np.empty((len(self), 0))
+        if centre is not None:
+            # The next vectors stay too, or the last of a block can go round in circles.
+            ends = [self._count, 2 * self._count - self._last.shape[1]]
+            Q, spare, _ = np.split(self._harmonic(weight, centre), ends, axis=1)
         values, Y = self._ritz(Q.conj().T @ A @ Q, Q.conj().T @ M @ Q, centre)
         values, Y = comm.bcast((values[: self._count], Q @ Y[:, : self._count]))
-        Q, R = comm.bcast(np.linalg.qr(np.hstack([Y, self._last])))
+        Q, R = comm.bcast(np.linalg.qr(np.hstack([Y, self._last, spare])))
         count, self._last = len(values), R[:, : len(values)]
         self._small = Q.conj().T @ self._small @ Q
         energies, masses = (np.vecdot(self._last, S @ self._last, axis=0) for S in self._small[:2])
