@@ -50,7 +50,7 @@ def _independent(values: np.ndarray, Y: np.ndarray, M: np.ndarray) -> np.ndarray
             Q = np.linalg.qr(Y[:, group])[0]
             Y[:, group] = Q @ np.linalg.eigh(Q.conj().T @ (M + M.conj().T) @ Q)[1]
         is_done[group] = True
-    return Y / np.sqrt(np.maximum(np.abs(np.vecdot(Y, M @ Y, axis=0)), 1e-300))
+    return Y / np.sqrt(np.maximum(np.abs(np.vecdot(Y.T, (M @ Y).T)), 1e-300))
 
 
 class Subspace:
@@ -132,7 +132,7 @@ class Subspace:
         Q, R = comm.bcast(np.linalg.qr(np.hstack([Y, self._last, spare])))
         count, self._last = len(values), R[:, : len(values)]
         self._small = Q.conj().T @ self._small @ Q
-        energies, masses = (np.vecdot(self._last, S @ self._last, axis=0) for S in self._small[:2])
+        energies, masses = (np.vecdot(self._last.T, (S @ self._last).T) for S in self._small[:2])
 
         X, defects, penalties = out = np.empty((3, count, self._arrays.shape[2]), Q.dtype)
         squares = np.zeros((5, count))

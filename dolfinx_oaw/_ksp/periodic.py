@@ -66,7 +66,12 @@ def fitted(levels: Levels, held: np.ndarray, A: Matrix | None, given: Bloch | No
             return levels
         if levels.bloch is not None:
             return levels.at(Bloch(levels.bloch.translations, given.wavevector))
-    found = () if A is None else _translations(level, held, A)
+    if levels.floor and (levels.bloch or given):
+        raise ValueError(
+            "These spaces were coarsened for other periodic faces than the matrix has. Give "
+            "use_multigrid the function space instead."
+        )
+    found = () if A is None or levels.floor else _translations(level, held, A)
     if translations := found or (given and given.translations):
         bloch = Bloch(translations, given.wavevector) if given else Bloch(translations)
         try:

@@ -40,6 +40,7 @@ class Facets:
     Attributes:
         cells: The cell of each.
         sides: Its number in that cell.
+        indices: And on this rank.
         heights: Those of the cell's vertices, along ``OBLIQUE``.
         shapes: Rows of three numbers for each: its centre, its outward normal, its radius three
             times, and its vertices from the lowest up.
@@ -126,7 +127,7 @@ class Faces:
     Attributes:
         cells: The cell of each facet.
         heights: Those of that cell's vertices, along ``OBLIQUE``.
-        facets: The local index of each facet.
+        facets: For each translation, the local indices of those that it joins.
     """
 
     def __init__(self, mesh: Mesh, translations: Sequence[Vector]) -> None:
@@ -140,7 +141,7 @@ class Faces:
         partners, is_matched = (np.array(each) for each in zip(*found, strict=True))
         kept = is_matched.any(axis=0)
         self.cells, self._sides = outer.cells[kept], outer.sides[kept]
-        self.heights, self.facets = outer.heights[kept], outer.indices[kept]
+        self.heights, self.facets = outer.heights[kept], [outer.indices[m] for m in is_matched]
         self._kept, (which, self._starts) = kept, np.nonzero(partners >= 0)
         self._steps = np.array(translations)[which]
         self._halo, self._ends = reader(rows, partners[which, self._starts])

@@ -229,7 +229,7 @@ def halve_edges(
 ) -> None:
     """Add a level of simplices that halves the local edges which any rank lists. Collective."""
     bloch = bloch_of(periodic)
-    images = bloch and Faces(hierarchy.meshes[-1], bloch.translations).entity_images(1)
+    images = Faces(hierarchy.meshes[-1], bloch.translations).entity_images(1) if bloch else None
     if len(hierarchy) == 1:
         checks.check_refinable(hierarchy.meshes[0])
         if core(hierarchy).geometry is None:

@@ -47,7 +47,7 @@ class Constraints:
     @property
     def images(self) -> Images | None:
         """Those of its dofs, in a periodic cell. Not collective."""
-        return self.matching and self.matching.images
+        return None if self.matching is None else self.matching.images
 
     def with_images(self, mask: np.ndarray) -> np.ndarray:
         """A mask of the owned dofs, with the masters and images of those."""

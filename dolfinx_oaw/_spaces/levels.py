@@ -103,7 +103,7 @@ class Levels:
         self._forget()
 
     def _constrain(self, j: int, fixed: np.ndarray) -> Constraints:
-        return Constraints(fixed, self.bloch and self[j].matching(self.bloch), self.bloch)
+        return Constraints(fixed, self[j].matching(self.bloch) if self.bloch else None, self.bloch)
 
     @property
     def free(self) -> list[np.ndarray]:

@@ -86,6 +86,12 @@ def _canonical(faces: Faces, dofs: Dofs, dim: int) -> tuple[np.ndarray, np.ndarr
     return dofs.cells[cells[:, None], own], tables.reshape(-1, size, size)[which.ravel()] @ turns
 
 
+def _block_entries(rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray) -> Entries:
+    """From dofs of the shape (entity, dof, component), and a block for each entity."""
+    i, j, v = np.broadcast_arrays(rows[:, :, None], columns[:, None], blocks)
+    return i.ravel(), j.ravel(), v.ravel()
+
+
 def match(faces: Faces, parts: list[Dofs]) -> Matching:
     """That of a space, given the dofs of its parts."""
     rows, items = parts[0].partition, []
@@ -97,31 +103,19 @@ def match(faces: Faces, parts: list[Dofs]) -> Matching:
             blocks, K = _canonical(faces, dofs, dim)
             local = dofs.unroll(blocks)
             # Several facets list an entity, and canonical dofs take its numbers in rising order.
-            own, copies = dofs.halo.global_indices()[local], dofs.halo.summed(local)[local]
+            own, copies = dofs.halo.global_indices()[local], dofs.halo.summed(local)[local][:, None]
             rising = np.sort(own, axis=1)
-            for entries, i, j, M in (
-                (forward, rising, own, K),
-                (backward, own, rising, np.linalg.inv(K)),
-            ):
-                three = np.broadcast_arrays(
-                    i[:, :, None], j[:, None], M[..., None] / copies[:, None]
-                )
-                entries.append((three[0].ravel(), three[1].ravel(), three[2].ravel()))
+            forward.append(_block_entries(rising, own, K[..., None] / copies))
+            backward.append(_block_entries(own, rising, np.linalg.inv(K)[..., None] / copies))
             width = faces.entities(dim).shape[1] * own.shape[1] * own.shape[2]
             items.append(rising.reshape(len(faces.cells), width))
+
+    def summed(terms: list[Entries]) -> Matrix:
+        return Matrix.from_entries(rows, rows, *map(np.concatenate, zip(*terms, strict=True)))
+
     images = faces.images(rows, np.hstack(items))
-    K, inverse = (
-        Matrix.from_entries(rows, rows, *map(np.concatenate, zip(*entries, strict=True)))
-        for entries in (forward, backward)
-    )
-    i, j, v = inverse.product(images.selection().product(K)).entries()
-    kept, masters = (
-        images.is_image[i - rows.start] & (np.abs(v) > _NOISE),
-        rows.numbers()[~images.is_image],
-    )
-    entries = (
-        np.append(i[kept], masters),
-        np.append(j[kept], masters),
-        np.append(v[kept], np.ones(len(masters))),
-    )
-    return Matching(images, Matrix.from_entries(rows, rows, *entries), faces)
+    i, j, v = summed(backward).product(images.selection().product(summed(forward))).entries()
+    kept = images.is_image[i - rows.start] & (np.abs(v) > _NOISE)
+    masters = rows.numbers()[~images.is_image]
+    weights = summed([(i[kept], j[kept], v[kept]), (masters, masters, np.ones(len(masters)))])
+    return Matching(images, weights, faces)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dolfinx_oaw._base.messages import warn
+from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, describe_tags, find_group
 from dolfinx_oaw.maxwell._forms import Groups, exterior_facets, facets_of, interior_tags, listed
 from dolfinx_oaw.maxwell._materials import Group
@@ -14,7 +15,7 @@ class Boundaries:
     """Where groups overlap, the order is: a port, an absorbing boundary, a sheet, a wall.
 
     The arguments are those of ``Device``, with the groups of the ports and sheets alone, and
-    the periodic facets of the levels 0 and −1.
+    the facets of each periodic translation on the levels 0 and −1.
 
     Attributes:
         ports: The tags of all ports.
@@ -32,7 +33,7 @@ class Boundaries:
         metal: Groups = (),
         absorbing: Sequence[Group] = (),
         sheets: Sequence[Group] = (),
-        periodic: Mapping[int, np.ndarray] | None = None,
+        periodic: Mapping[int, list[np.ndarray]] | None = None,
     ) -> None:
         self.hierarchy, self.ports = hierarchy, set[int]()
         for port in (find_group(hierarchy, "facet", group) for group in ports):
@@ -54,7 +55,10 @@ class Boundaries:
             raise ValueError(f"The facets of {names} are in two sheets. Give each facet one.")
         self._opened.update(coated)
         self._walls = self._unclaimed([*listed(() if pec is None else pec), *listed(metal)])
-        self.conductors = {j: self._conductors(j, pec is None, periodic) for j in (0, -1)}
+        faces = periodic or {0: [], -1: []}
+        self.conductors = {j: self._conductors(j, pec is None, faces[j]) for j in (0, -1)}
+        if periodic:
+            self._check_not_periodic([*self.absorbing, *coated], periodic[0])
 
     def _unclaimed(self, groups: Groups) -> list[int]:
         found = [find_group(self.hierarchy, "facet", each) for each in listed(groups)]
@@ -68,13 +72,28 @@ class Boundaries:
         return sorted({tag for group in found for tag in group.tags} - self._opened)
 
     def _conductors(
-        self, j: int, has_default_walls: bool, periodic: Mapping[int, np.ndarray] | None
+        self, j: int, has_default_walls: bool, periodic: list[np.ndarray]
     ) -> np.ndarray:
-        facets = facets_of(self.hierarchy, self._walls, j)
+        """Metal can lie on a part of a periodic face. A group that has all of one is no wall."""
+        facets, mesh = facets_of(self.hierarchy, self._walls, j), self.hierarchy.meshes[j]
+        outer = exterior_facets(self.hierarchy, j)
+        for joined in periodic:
+            if not on_any_rank(mesh.comm, len(np.setdiff1d(np.intersect1d(joined, outer), facets))):
+                facets = np.setdiff1d(facets, joined)
+            outer = np.setdiff1d(outer, joined)
         if has_default_walls:
-            outer = exterior_facets(self.hierarchy, j)
-            facets = np.union1d(facets, np.setdiff1d(outer, periodic[j]) if periodic else outer)
+            facets = np.union1d(facets, outer)
         return np.setdiff1d(facets, facets_of(self.hierarchy, list(self._opened), j))
+
+    def _check_not_periodic(self, tags: list[int], periodic: list[np.ndarray]) -> None:
+        for tag in tags:
+            is_on = np.isin(facets_of(self.hierarchy, [tag], 0), np.concatenate(periodic)).any()
+            if on_any_rank(self.hierarchy.meshes[0].comm, is_on):
+                name = describe_tags(self.hierarchy, "facet", [tag])
+                raise ValueError(
+                    f"The absorbing boundary or sheet {name} lies on a periodic face. Leave those "
+                    "faces out of its group, or move the cell."
+                )
 
     def walls_of(self, port: Sequence[int], with_sheets: bool = True) -> np.ndarray:
         """The finest facets whose edges are conductors to a port's mode: all that are not plain."""

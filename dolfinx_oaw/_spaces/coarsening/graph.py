@@ -160,7 +160,7 @@ class Graph:
     def free_gradient(self, edges: Constraints) -> tuple[Matrix, np.ndarray]:
         """G into some free edges, and the mask of the vertices that it maps."""
         G = self.gradient()
-        vertices = edges.of_potentials(G, self.images and Matching.of_images(self.images))
+        vertices = edges.of_potentials(G, Matching.of_images(self.images) if self.images else None)
         return edges.transfer(G, vertices, consume=True), vertices.free
 
 

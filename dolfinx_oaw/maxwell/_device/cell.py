@@ -48,7 +48,7 @@ class Cell:
 
     Attributes:
         periodic: A copy, whose wavevector is that of the present frequency.
-        facets: The local periodic facets, on the levels 0 and −1.
+        facets: On the levels 0 and −1, the local facets that each translation joins.
         phi: The direction of a wave that comes in along the normal.
     """
 
@@ -62,8 +62,8 @@ class Cell:
         self.phi, self.facets = 0.0 if incidence is None else incidence[1], {}
         for j in (0, -1):
             mesh = hierarchy.meshes[j]
-            own = Faces(mesh, bloch.translations).facets
-            self.facets[j] = np.flatnonzero(halo_of(mesh, mesh.topology.dim - 1).summed(own))
+            faces, halo = Faces(mesh, bloch.translations), halo_of(mesh, mesh.topology.dim - 1)
+            self.facets[j] = [np.flatnonzero(halo.summed(own)) for own in faces.facets]
         self._check_wavevector()
 
     def _check_wavevector(self) -> None:
@@ -72,7 +72,8 @@ class Cell:
 
     def touches(self, facets: np.ndarray) -> bool:
         """Whether some facets reach a periodic face."""
-        own, others = (count_at_ridges(self._mesh, each) for each in (self.facets[-1], facets))
+        own = count_at_ridges(self._mesh, np.concatenate(self.facets[-1]))
+        others = count_at_ridges(self._mesh, facets)
         return on_any_rank(self._mesh.comm, np.any(own * others))
 
     def aim(self, band: Band, first: "FloquetTerminal | None") -> None:

@@ -21,8 +21,9 @@ from dolfinx_oaw.maxwell import _forms
 from dolfinx_oaw.maxwell._device import convergence, references
 from dolfinx_oaw.maxwell._device.cell import checked_incidence
 from dolfinx_oaw.maxwell._device.losses import Losses
-from dolfinx_oaw.maxwell._device.model import AnyPort, Model, Setup, mode_of
+from dolfinx_oaw.maxwell._device.model import Model
 from dolfinx_oaw.maxwell._device.resonances import Resonances, find_resonances
+from dolfinx_oaw.maxwell._device.setup import AnyPort, Setup, mode_of
 from dolfinx_oaw.maxwell._device.tables import device_table, estimate_table
 from dolfinx_oaw.maxwell._device.volume import Band, Materials
 from dolfinx_oaw.maxwell._ports.floquet import FloquetPort
@@ -71,7 +72,7 @@ class Device:
             frequency that return them. Other cells are vacuum.
         mu_r: Relative permeabilities, likewise.
         degree: The degree of the N1curl element.
-        periodic: The cell that the device repeats. Its faces are no walls.
+        periodic: The cell that the device repeats. Its faces are no walls, even in such a group.
         incidence: θ and φ in radians, which give Floquet ports the wavevector at each frequency.
             θ is from their normal, in the first one's medium; φ is from the first translation
             towards the second.
@@ -172,7 +173,7 @@ class Device:
             tolerance: The relative residual of each field.
         """
         count, tolerance = check_integer("count", count, 1), check_residual(tolerance)
-        if np.ndim(near):
+        if near is not None and np.ndim(near):
             raise TypeError(f"near is one frequency in hertz, not {near!r}.")
         with shown(self._last.comm):
             return find_resonances(self._model, count, near, tolerance)

@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -12,8 +11,7 @@ from dolfinx import fem
 from dolfinx_oaw._base.mpi import on_any_rank
 from dolfinx_oaw._base.snapshot import Snapshot
 from dolfinx_oaw._linalg.family import Family
-from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, core, find_group
-from dolfinx_oaw._meshes.periodic import Periodic
+from dolfinx_oaw._meshes.hierarchy import MeshHierarchy, core
 from dolfinx_oaw._problems.problem import options_of, solve_system
 from dolfinx_oaw._problems.solution import MultiscaleSolution
 from dolfinx_oaw._spaces.conditions import fixed_dofs
@@ -23,15 +21,15 @@ from dolfinx_oaw.maxwell._device.balance import Balance, Readings
 from dolfinx_oaw.maxwell._device.cell import (
     Cell,
     FloquetTerminal,
-    Incidence,
     folded,
     unlisted_energies,
 )
 from dolfinx_oaw.maxwell._device.impedances import Impedances
 from dolfinx_oaw.maxwell._device.jumps import Jumps
 from dolfinx_oaw.maxwell._device.losses import ABSORBED, OUTGOING, RADIATED, Losses
+from dolfinx_oaw.maxwell._device.setup import AnyPort, Setup, groups_of, mode_of, name_of
 from dolfinx_oaw.maxwell._device.terminals import LumpedTerminal, WaveTerminal
-from dolfinx_oaw.maxwell._device.volume import Band, Materials, Volume
+from dolfinx_oaw.maxwell._device.volume import Band, Volume
 from dolfinx_oaw.maxwell._frequency_sweep import greedy
 from dolfinx_oaw.maxwell._frequency_sweep.condensation import Condensed
 from dolfinx_oaw.maxwell._materials import Group
@@ -40,30 +38,12 @@ from dolfinx_oaw.maxwell._ports.floquet import FloquetFace, FloquetPort
 from dolfinx_oaw.maxwell._ports.guide import Guide
 from dolfinx_oaw.maxwell._ports.lumped import Gap, LumpedPort
 from dolfinx_oaw.maxwell._ports.wave import WavePort
-from dolfinx_oaw.maxwell._sheets.terms import SheetImpedances, Sheets
+from dolfinx_oaw.maxwell._sheets.terms import Sheets
 from dolfinx_oaw.maxwell._traces import Traces
 
-AnyPort = Group | WavePort | LumpedPort | FloquetPort
 Terminal = LumpedTerminal | WaveTerminal | FloquetTerminal
 # So few frequencies are solved one by one.
 _FEW = 4
-
-
-@dataclass(frozen=True)
-class Setup:
-    """The arguments of a ``Device`` that hold on any mesh and degree."""
-
-    ports: list[AnyPort]
-    pec: list[Group] | None
-    metal: list[Group]
-    absorbing: list[Group]
-    sheets: SheetImpedances
-    pml: list[Group]
-    eps_r: Materials
-    mu_r: Materials
-    options: dict[str, Any]
-    periodic: Periodic | None = None
-    incidence: Incidence | None = None
 
 
 @dataclass(frozen=True)
@@ -77,7 +57,7 @@ class Systems:
     surfaces: list[tuple[Group, str]]
     """The sheets and absorbing boundaries, with what becomes of their power."""
     is_passive: bool
-    floquet: list[Family] = field(default_factory=list)
+    floquet: list[Family]
     """The part of each Floquet face. The waves that it does not list count as a surface."""
 
     def measured(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,18 +69,6 @@ class Systems:
         return family.responses(0, X)[None], energies[None]
 
 
-def _groups_of(port: AnyPort) -> list[Group]:
-    """The facet groups of a port."""
-    if isinstance(port, LumpedPort):
-        return list(port.parts)
-    return [port.group if isinstance(port, WavePort | FloquetPort) else port]
-
-
-def mode_of(port: AnyPort) -> int:
-    """The number of a wave port's mode."""
-    return port.mode if isinstance(port, WavePort) else 0
-
-
 class Model:
     """All methods are collective."""
 
@@ -109,11 +77,12 @@ class Model:
         self.comm = core(hierarchy).comm
         self._coordinates = Snapshot(mesh.geometry.x for mesh in hierarchy.meshes)
         self.V = fem.functionspace(hierarchy.meshes[-1], ("N1curl", degree))
-        faces = self._faces()
-        groups = [group for port, _ in faces for group in _groups_of(port)]
-        self._cell = cell = setup.periodic and Cell(hierarchy, setup.periodic, setup.incidence)
+        faces = setup.faces(hierarchy)
+        groups = [group for port, _ in faces for group in groups_of(port)]
+        cell = None if setup.periodic is None else Cell(hierarchy, setup.periodic, setup.incidence)
+        self._cell = cell
         roles = setup.pec, setup.metal, setup.absorbing, list(setup.sheets)
-        self.boundaries = Boundaries(hierarchy, groups, *roles, cell and cell.facets)
+        self.boundaries = Boundaries(hierarchy, groups, *roles, cell.facets if cell else None)
         self.layer = Layer(hierarchy, setup.pml) if setup.pml else None
         bc = _forms.zero_on(self.V, self.boundaries.conductors[-1])
         self._sheets, self._free = Sheets(self.boundaries, setup.sheets), ~fixed_dofs(self.V, [bc])
@@ -125,9 +94,8 @@ class Model:
             self.check_no_foil("A periodic cell")
         self._terminals = [self._terminal(port, numbers) for port, numbers in faces]
         self._order = np.argsort([number for _, numbers in faces for number in numbers])
-        self._face_of = np.array([k for k, (_, each) in enumerate(faces) for _ in each])[
-            self._order
-        ]
+        owners = [k for k, (_, numbers) in enumerate(faces) for _ in numbers]
+        self._face_of = np.array(owners, int)[self._order]
         self._wave_ports = [each for each in self._terminals if isinstance(each, WaveTerminal)]
         self._floquet = [each for each in self._terminals if isinstance(each, FloquetTerminal)]
         self._impedances = Impedances(self.boundaries, self._sheets, self._traces, self._jumps.free)
@@ -137,25 +105,6 @@ class Model:
         if on_any_rank(self.comm, self._coordinates.is_outdated()):
             return Model(self.hierarchy, self.setup, self.degree)
         return self
-
-    def _faces(self) -> list[tuple[Group | LumpedPort, list[int]]]:
-        """Each lumped port or group, with its places among the ports: one for each of its modes."""
-        faces: dict[object, tuple[Group | LumpedPort, list[int]]] = {}
-        seen: set[tuple[object, object]] = set()
-        for number, port in enumerate(self.setup.ports):
-            if isinstance(port, LumpedPort):
-                faces[number] = port, [number]
-                continue
-            (group,) = _groups_of(port)
-            mode = (
-                (port.polarization, port.order) if isinstance(port, FloquetPort) else mode_of(port)
-            )
-            found = find_group(self.hierarchy, "facet", group)
-            if (found.tags, mode) in seen:
-                raise ValueError(f"The port {found} is listed twice, with the same mode.")
-            seen.add((found.tags, mode))
-            faces.setdefault(found.tags, (group, []))[1].append(number)
-        return list(faces.values())
 
     def _terminal(self, port: Group | LumpedPort, numbers: list[int]) -> Terminal:
         terminal: Terminal
@@ -205,12 +154,8 @@ class Model:
             terminal.warn_of_rim(walls, self.volume.fixed)
 
     def name_of(self, port: AnyPort) -> str:
-        """Its groups, and a mode other than the first. Not collective."""
-        found = (find_group(self.hierarchy, "facet", group) for group in _groups_of(port))
-        name = "+".join(group.name.strip() or str(group.number) for group in found)
-        if isinstance(port, FloquetPort):
-            return f"{name}:{port.polarization}({port.order[0]},{port.order[1]})"
-        return f"{name}:{port.mode}" if isinstance(port, WavePort) and port.mode else name
+        """That of a port in a ``Network``. Not collective."""
+        return name_of(self.hierarchy, port)
 
     def wave_terminal(self, port: int) -> WaveTerminal:
         """That of a port, by its place."""
@@ -344,10 +289,8 @@ class Model:
             solution = solve_system(problem, family.matrix(0), scale * source, known)
         free = self.volume.levels(band).free[-1]
         X = condensed.completed(solution.u.x.array[: len(free)][free] / scale, whole)
-        accepted = self._balance(band, systems, *systems.measured(X[None]), [port]).entering[
-            0, port, 0
-        ]
-        return solution, accepted * _watts(band, systems.readings, port)
+        balance = self._balance(band, systems, *systems.measured(X[None]), [port])
+        return solution, balance.entering[0, port, 0] * _watts(band, systems.readings, port)
 
     def losses(self, band: Band, port: int) -> Losses:
         """At one frequency, for a unit wave."""

@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx_oaw._base.tables import counted, number, table
 from dolfinx_oaw._meshes.hierarchy import find_group
 from dolfinx_oaw._meshes.periodic import text_of
-from dolfinx_oaw.maxwell._device.model import AnyPort, Model, mode_of
+from dolfinx_oaw.maxwell._device.model import Model
+from dolfinx_oaw.maxwell._device.setup import AnyPort, mode_of
 from dolfinx_oaw.maxwell._materials import Group
 from dolfinx_oaw.maxwell._ports.floquet import FloquetPort
 from dolfinx_oaw.maxwell._ports.lumped import LumpedPort

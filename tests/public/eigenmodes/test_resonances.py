@@ -119,3 +119,12 @@ def test_a_device_follows_its_wavevector():
     for k in (0.5, 2.0):
         cell.wavevector[0] = k
         assert device.resonances(1).frequencies == pytest.approx(HERTZ * k)
+
+
+def test_a_periodic_face_is_no_wall_in_any_group():
+    cell = oaw.Periodic([(1, 0)], (0.5, 0))
+    device = maxwell.Device(rectangle(), pec=[BOTTOM, TOP, SIDES], periodic=cell, degree=3)
+    assert device.resonances(1).frequencies == pytest.approx(HERTZ * 0.5)
+    for role in {"absorbing": SIDES}, {"sheets": {SIDES: 50}}:
+        with pytest.raises(ValueError, match="sheet 3 lies on a periodic face"):
+            maxwell.Device(rectangle(), periodic=cell, **role)
