@@ -1,5 +1,6 @@
 """Time and memory against tuned peers. docs/performance.md has the method and results."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -361,8 +362,8 @@ def huge_mesh() -> None:
     compare_one_mesh([("insert", {"size": 0.0195})], ["galerkin"])
 
 
-def hypre() -> None:
-    """Poisson and a definite curl-curl problem beside hypre, on conda-forge's real build"""
+def real_python() -> str | None:
+    """That of conda-forge's real build."""
     script = Path(__file__).resolve().parents[1] / "containers/environment.sh"
     found = subprocess.run(
         [script, "real", "test"],
@@ -371,9 +372,14 @@ def hypre() -> None:
         text=True,
     )
     if found.returncode:
-        print("There is no such build here.\n")
+        print("There is no real build here.\n")
+    return None if found.returncode else found.stdout.strip()
+
+
+def hypre() -> None:
+    """Poisson and a definite curl-curl problem beside hypre, on conda-forge's real build"""
+    if (python := real_python()) is None:
         return
-    python = found.stdout.strip()
     poisson = ("solid", {"size": 0.022, "contrast": 1})
     compare_one_mesh([poisson], [*OURS, "boomeramg"], python=python)
     compare_one_mesh([("definite", {})], [*OURS, "ams"], python=python)
@@ -433,17 +439,19 @@ def gamg() -> None:
 def modes() -> None:
     """8 modes of a loaded cavity at degree 2, beside SLEPc with MUMPS"""
     rows = []
-    for size, levels, loss in (0.0458, 1, 0.0), (0.094, 2, 0.0), (0.0458, 1, 1e-3):
+    cases = [(0.0458, 1, 0.0, "complex"), (0.094, 2, 0.0, "complex"), (0.0458, 1, 1e-3, "complex")]
+    pythons = {"complex": sys.executable, "real": real_python()}
+    for size, levels, loss, build in cases + [(0.0458, 1, 0.0, "real")] * bool(pythons["real"]):
         case = {"size": size, "levels": levels, "loss": loss}
-        ours = median([run_script("modes.py", case) for _ in range(REPEATS)])
+        run = functools.partial(run_script, "modes.py", python=pythons[build])
+        ours = median([run(case) for _ in range(REPEATS)])
         lowest, *_, highest = ours["values"][0]
         peers = []
         for mumps in ({}, {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-9}):
             slepc = {"target": (lowest + highest) / 2, "mumps": mumps}
-            peers.append(run_script("modes.py", case | {"slepc": slepc}))
-            if (
-                gap := np.abs(np.subtract(peers[-1]["values"], ours["values"])).max()
-            ) > 1e-6 * lowest:
+            peers.append(run(case | {"slepc": slepc}))
+            gap = np.abs(np.subtract(peers[-1]["values"], ours["values"])).max()
+            if gap > 1e-6 * lowest:
                 raise RuntimeError(f"The values differ by {gap:.1e}: {peers[-1]} and {ours}")
         seconds, megabytes = (min(peer[key] for peer in peers) for key in ("seconds", "megabytes"))
         times = [
@@ -452,8 +460,16 @@ def modes() -> None:
             seconds / ours["seconds"],
         ]
         memory = [round(ours["megabytes"]), round(megabytes), ours["megabytes"] / megabytes]
-        rows.append([ours["dofs"], levels, loss, *times, *memory])
-    header = ["Dofs", "Meshes", "tan δ", "Ours, s", "SLEPc, plain and BLR, s", "Its time / ours"]
+        rows.append([build, ours["dofs"], levels, loss, *times, *memory])
+    header = [
+        "Build",
+        "Dofs",
+        "Meshes",
+        "tan δ",
+        "Ours, s",
+        "SLEPc, plain and BLR, s",
+        "Its time / ours",
+    ]
     table([*header, "Ours, MB", "SLEPc, MB", "Our memory / its"], rows)
 
 

@@ -1,7 +1,6 @@
 import gc
 import os
 import time
-from collections import defaultdict
 
 from mpi4py import MPI
 
@@ -22,14 +21,10 @@ jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = ["-Og", "-g0"], "Fo
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    """With SHARE=k/n, each test keeps every nth of its cases from the kth on, and at least one."""
+    """With SHARE=k/n, every nth case of the selected tests runs, from the kth on."""
     k, n = map(int, os.environ.get("SHARE", "1/1").split("/"))
-    tests = defaultdict(list)
-    for item in items:
-        tests[item.nodeid.partition("[")[0]].append(item)
-    kept = {item for cases in tests.values() for item in cases[(k - 1) % len(cases) :: n]}
-    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
-    items[:] = [item for item in items if item in kept]
+    config.hook.pytest_deselected(items=[item for i, item in enumerate(items) if i % n != k - 1])
+    items[:] = items[k - 1 :: n]
 
 
 def pytest_runtest_setup(item):

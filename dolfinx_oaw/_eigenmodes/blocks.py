@@ -7,16 +7,15 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_oaw._base.scalars import IS_COMPLEX
 from dolfinx_oaw._linalg.halo import Partition
 
-# So many columns share the loops of a product or a cycle.
+# So many complex columns share the loops of a product or a cycle.
 _WIDTH = 4
 
 
 def together(dtype: np.dtype) -> int:
     """How many vectors cost as much as one. In a complex build, two real ones share a column."""
-    return _WIDTH * (2 if IS_COMPLEX and dtype.kind != "c" else 1)
+    return _WIDTH * 16 // dtype.itemsize
 
 
 def in_columns(

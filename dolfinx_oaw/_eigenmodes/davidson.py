@@ -35,16 +35,22 @@ _STATIC = 1e-9
 
 
 @dataclass(frozen=True)
-class Block:
-    """Modes from the lowest up or from a centre out, of which the first are accurate."""
+class Verdict:
+    """On values from the lowest up or from a centre out, of which the first must be accurate."""
 
     values: np.ndarray
-    X: np.ndarray
     residuals: np.ndarray
     is_static: np.ndarray
     needed: int
     """How many the wanted ones need, which can be more than there are."""
     is_converged: bool
+
+
+@dataclass(frozen=True)
+class Block(Verdict):
+    """The same with the vectors, as rows."""
+
+    X: np.ndarray
 
 
 class Davidson:
@@ -100,17 +106,17 @@ class Davidson:
         ):
             self._aim(base - _BELOW * width)
 
-    def _correct(self, pairs: Pairs, active: np.ndarray, by_solves: bool) -> np.ndarray:
-        """The preconditioner's images of some residuals.
+    def _weights(self, values: np.ndarray) -> np.ndarray:
+        """Of the penalty in residuals, so that the preconditioner gives their gradients back."""
+        weights, gradients = values - self._shift, self.pencil.gradients
+        if self._shift.real < 0 and gradients is not None:
+            return weights / (1 - gradients.defect / 2)
+        return weights
 
-        It takes a gradient to −1 / shift of itself, so the penalty is weighted to make up for that.
-        """
-        system, values = self._system, pairs.values[active]
+    def _precondition(self, R: np.ndarray, by_solves: bool) -> None:
+        """Replace some residuals by their corrections."""
+        system = self._system
         assert system is not None
-        weights = values - self._shift
-        if self._shift.real < 0 and (gradients := self.pencil.gradients) is not None:
-            weights = weights / (1 - gradients.defect / 2)
-        R = pairs.defects[active] + weights[:, None] * pairs.penalties[active]
         R /= np.maximum(norms(self.pencil.comm, R), 1e-300)[:, None]
 
         def cycle(r: np.ndarray) -> list[np.ndarray]:
@@ -124,10 +130,9 @@ class Davidson:
             return [np.ascontiguousarray(Z.T)]
 
         in_columns(solve if by_solves else cycle, R, R[None])
-        return R
 
-    def _judge(self, pairs: Pairs) -> tuple[Block, np.ndarray]:
-        """The block so far, and the mask of its vectors that need another step."""
+    def _judge(self, pairs: Pairs) -> tuple[Verdict, np.ndarray]:
+        """How far the block is, and the mask of its vectors that need another step."""
         values, wanted, width = pairs.values, self._wanted, self._width(pairs.values)
         zero = max(_STATIC, wanted.tolerance**2) * width + 100 * pairs.noise
         is_static = self.pencil.kind.has_static & (np.abs(pairs.energies) <= zero)
@@ -154,38 +159,39 @@ class Davidson:
                 goals = np.clip(0.3 * gaps / width, wanted.tolerance, goals)
                 goals[:needed] = wanted.tolerance
         active = ~(residuals <= np.maximum(goals, 100 * round_off / scales))
-        return Block(values, pairs.X, residuals, is_static, needed, not active.any()), active
+        return Verdict(values, residuals, is_static, needed, not active.any()), active
 
     def run(self, start: np.ndarray, top: float | None) -> Block:
         """Iterate from some vectors, given about the size of their values if that is known."""
-        pencil, space = self.pencil, Subspace(self.pencil, len(start))
-        space.extend(start)
-        highest = pencil.scales[1]
-        is_whole = len(space) == pencil.rows.total
+        pencil, count, highest = self.pencil, len(start), self.pencil.scales[1]
+        space = Subspace(pencil, count)
+        is_whole = space.extend(start) == pencil.rows.total
+        del start
         weight = highest if top is None or is_whole else _BEYOND * top
         if self.centre is not None and self._system is None and not is_whole:
             self._aim(self.centre)
         for step in range(_PATIENCE * (3 if self.centre is None else 1)):
             pairs = space.pairs(weight, self.centre)
-            block, active = self._judge(pairs)
-            if block.is_converged or is_whole:
+            verdict, active = self._judge(pairs)
+            if not active.any() or is_whole:
                 break
-            worst = block.residuals[: block.needed].max()
+            worst = verdict.residuals[: verdict.needed].max()
             progress.step(f"modes of {pencil.rows.total:,} dofs: residual {worst:.0e}")
             # For some steps, the last vectors are still random ones.
             is_early = top is not None and step < _SETTLING
-            known = pairs.values[: max(block.needed, len(start) * 2 // 3) if is_early else None]
+            known = pairs.values[: max(verdict.needed, count * 2 // 3) if is_early else None]
             if self.centre is None:
                 self._follow(known, step)
             weight = min(_BEYOND * max(self._width(known), self._width(pairs.values) / 2), highest)
             by_solves = self.centre is not None or step >= _PATIENCE
             if not by_solves:
                 # Guards that ride along for nothing speed up their neighbours.
-                idle = np.flatnonzero(~active & (block.residuals > self._wanted.tolerance))
-                active[idle[: -active.sum() % together(start.dtype)]] = True
-            W = self._correct(pairs, active, by_solves)
-            del pairs
+                idle = np.flatnonzero(~active & (verdict.residuals > self._wanted.tolerance))
+                active[idle[: -active.sum() % together(pencil.kind.dtype)]] = True
+            R = space.residuals(active, self._weights(pairs.values[active]))
+            self._precondition(R, by_solves)
             self.iterations += 1
-            if not space.extend(W, active):
+            if not space.extend(R, active):
                 break
-        return block
+            del R
+        return Block(**vars(verdict), X=space.vectors())

@@ -65,14 +65,14 @@ def _size(needed: int) -> int:
     return needed + max(3, needed // 4 + 2)
 
 
-def _ladder(pencil: Pencil, is_given: bool = True) -> Iterator[tuple[Pencil, Matrix | None, bool]]:
+def _pencils(pencil: Pencil, is_given: bool = True) -> Iterator[tuple[Pencil, Matrix | None, bool]]:
     """From the coarsest up: each level's pencil, the prolongation to it, and if it is given."""
     levels, kind = pencil.levels, pencil.kind
     A, M = (GalerkinMatrices(levels, each) for each in (pencil.A, pencil.M))
     first, P = Pencil(levels.up_to(0), A(0), M(0), kind) if levels.finest else pencil, None
     below = levels.beneath(first.shifted(-first.scales[0])) if first.rows.total > _SMALL else None
     if below is not None:
-        *lower, (_, P, _) = _ladder(Pencil(below, A(0), M(0), kind), False)
+        *lower, (_, P, _) = _pencils(Pencil(below, A(0), M(0), kind), False)
         yield from lower
     yield first, P, is_given
     for j in range(1, levels.finest + 1):
@@ -190,7 +190,7 @@ def find_modes(
         )
     search, reports, start = _Search(finest, wanted, options), [], time.perf_counter()
     rough = replace(wanted, tolerance=max(wanted.tolerance, _COARSE))
-    for pencil, P, is_given in _ladder(finest):
+    for pencil, P, is_given in _pencils(finest):
         if P is not None:
             search.prolong(P)
         levels, total = pencil.levels, pencil.rows.total
@@ -203,14 +203,10 @@ def find_modes(
             check_converged(block, wanted, total)
         chosen = wanted.choose(block.values, block.is_static)
         if block.is_converged and len(chosen) == wanted.count and (is_given or reports_added):
-            name, dofs = levels[-1].name, levels[-1].partition.total
-            figures = (
-                method.iterations,
-                float(block.residuals[chosen].max()),
-                time.perf_counter() - start,
-            )
+            level, residual = levels[-1], float(block.residuals[chosen].max())
+            figures = block.values[chosen], method.iterations, residual, time.perf_counter() - start
             reports.append(
-                ModeReport(name, dofs, block.values[chosen], *figures, tuple(method.notes))
+                ModeReport(level.name, level.partition.total, *figures, (*method.notes,))
             )
             start = time.perf_counter()
         del method, pencil

@@ -20,19 +20,14 @@ _COPIES = 1e-9
 
 @dataclass(frozen=True)
 class Pairs:
-    """Ritz pairs, with their vectors as rows and |xᴴ M x| = 1."""
+    """What is known of some Ritz pairs, whose vectors have |xᴴ M x| = 1."""
 
     values: np.ndarray
     """With the penalty."""
     energies: np.ndarray
     """xᴴ A x / xᴴ M x, which is 0 for a gradient."""
-    X: np.ndarray
-    defects: np.ndarray
-    """A x − λ M x"""
-    penalties: np.ndarray
-    """The penalty's image of x, for a weight of 1."""
     sizes: np.ndarray
-    """The norms of the defect, of that with the penalty, of M x, and of the round-off in A x."""
+    """The norms of A x − λ M x, of that with the penalty, of M x, and of the round-off in A x."""
     noise: np.ndarray
     """The round-off in each value."""
 
@@ -60,7 +55,9 @@ class Subspace:
         self._pencil, self._count, self._comm = pencil, count, pencil.comm
         self._arrays = np.empty((4, 3 * count, pencil.rows.size), pencil.kind.dtype)
         self._small = np.zeros((3, 0, 0), pencil.kind.dtype)
-        self._last = np.zeros((0, 0), pencil.kind.dtype)
+        # The last pairs, with their vectors as columns in the basis; and those that have changed.
+        self._values, self._Y = np.zeros(0), np.zeros((0, 0), pencil.kind.dtype)
+        self._last = self._Y
         sizes = pencil.A.row_sizes + pencil.scales[0] * pencil.M.row_sizes
         self._weights = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
 
@@ -82,7 +79,7 @@ class Subspace:
             else:
                 matrix[old:, :old] = products(comm, images[:old], W).conj().T
         self._small = small
-        self._last = np.pad(self._last[:, changed], ((0, size - len(self._last)), (0, 0)))
+        self._last = np.pad(self._Y[:, changed], ((0, size - len(self._Y)), (0, 0)))
         return len(W)
 
     def _ritz(
@@ -130,17 +127,19 @@ class Subspace:
         values, Y = self._ritz(Q.conj().T @ A @ Q, Q.conj().T @ M @ Q, centre)
         values, Y = comm.bcast((values[: self._count], Q @ Y[:, : self._count]))
         Q, R = comm.bcast(np.linalg.qr(np.hstack([Y, self._last, spare])))
-        count, self._last = len(values), R[:, : len(values)]
+        count = len(values)
+        self._values, self._Y = values, R[:count, :count]
         self._small = Q.conj().T @ self._small @ Q
-        energies, masses = (np.vecdot(self._last.T, (S @ self._last).T) for S in self._small[:2])
+        energies, masses = (
+            np.vecdot(self._Y.T, (S @ self._Y).T) for S in self._small[:2, :count, :count]
+        )
 
-        X, defects, penalties = out = np.empty((3, count, self._arrays.shape[2]), Q.dtype)
         squares = np.zeros((5, count))
-        for first in range(0, X.shape[1], _CHUNK):
+        for first in range(0, self._arrays.shape[2], _CHUNK):
             part = slice(first, first + _CHUNK)
             self._arrays[:, : len(self), part] = new = Q.T @ self._arrays[:, : len(Q), part]
-            x, a, m, penalty = self._last[:count].T @ new[:, :count]
-            out[:, :, part] = x, (defect := a - values[:, None] * m), penalty
+            x, a, m, penalty = self._Y.T @ new[:, :count]
+            defect = a - values[:, None] * m
             sizes, weights = self._pencil.A.row_sizes[part], self._weights[part]
             for total, term in zip(squares, (defect, defect + weight * penalty, m), strict=False):
                 total += _squares(term) @ weights
@@ -148,4 +147,18 @@ class Subspace:
         squares = comm.allreduce(squares)
         sizes, noise = np.sqrt(squares[:4]), EPSILON * squares[4]
         sizes[3] *= EPSILON
-        return Pairs(values, energies / masses, X, defects, penalties, sizes, noise)
+        return Pairs(values, energies / masses, sizes, noise)
+
+    def vectors(self) -> np.ndarray:
+        """Those of the last pairs, as rows. Not collective."""
+        return self._Y.T @ self._arrays[0, : len(self._Y)]
+
+    def residuals(self, chosen: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Those of the masked pairs, each with a weight for the penalty. Not collective."""
+        Y, count = self._Y[:, chosen], len(self._Y)
+        factors = np.array([Y, -self._values[chosen] * Y, weights * Y]).reshape(3 * count, -1).T
+        R = np.empty((len(factors), self._arrays.shape[2]), Y.dtype)
+        for first in range(0, R.shape[1], _CHUNK):
+            part = slice(first, first + _CHUNK)
+            R[:, part] = factors @ self._arrays[1:, :count, part].reshape(3 * count, -1)
+        return R

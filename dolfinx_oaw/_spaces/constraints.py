@@ -40,8 +40,7 @@ class Constraints:
     def at(self, bloch: Bloch) -> "Constraints":
         """The same for another wavevector."""
         other = Constraints(self.fixed, self.matching, bloch)
-        if "extension" in vars(self):
-            other.extension.inherit_patterns(self.extension)
+        other.extension.inherit_patterns(self.extension)
         return other
 
     @property

@@ -146,7 +146,8 @@ class Scheme(ABC):
 
     def apply_B(self, j: int, w: np.ndarray) -> np.ndarray:
         """𝔹_j w = W̃_j 𝔸_{j+1} W̃_jᵀ w (eq. 31)."""
-        return self.kernel_matrix(j).apply(self.apply_A(j + 1, self.wavelets(j, w)).conj()).conj()
+        W, image = self.kernel_matrix(j), self.apply_A(j + 1, self.wavelets(j, w))
+        return W.apply(image.conj()).conj() if self.levels.has_phases else W.apply(image)
 
     def assembled_A(self, j: int) -> Matrix | None:
         """𝔸_j, if it is sparse."""

@@ -106,12 +106,16 @@ def check_operators(case, problem, scheme, system=None):
     for j, C in reversed(list(enumerate(dense_restrictions(problem.spaces, scheme)))):
         check_products(operators.A(j + 1), A)
         W = sparse(operators.W(j)).toarray()
+        tests = W.conj() if problem.periodic else W
         if scheme == "galerkin":
             test, trial = C, C.conj()
-            B = W.conj() @ (A - A @ trial.T @ np.linalg.solve(C @ A @ trial.T, C @ A)) @ W.T
+            B = tests @ (A - A @ trial.T @ np.linalg.solve(C @ A @ trial.T, C @ A)) @ W.T
         else:
-            test, trial = adapted_refinement(A, C, W), adapted_refinement(A.T, C.conj(), W.conj())
-            B = W.conj() @ A @ W.T
+            test, trial = (
+                adapted_refinement(A, C, W, tests),
+                adapted_refinement(A.T, C.conj(), tests, W),
+            )
+            B = tests @ A @ W.T
         check_products(operators.B(j), B)
         check_products(operators.C(j), test)
         A, g = test @ A @ trial.T, test @ g

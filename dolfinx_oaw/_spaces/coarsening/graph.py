@@ -77,8 +77,8 @@ class Graph:
     def vertices(self) -> Partition:
         return self.halo.partition
 
-    def with_images(self, images: Images, edges: Matching | None = None) -> "Graph":
-        """As a periodic graph. By default, two edges match if one translation moves both ends."""
+    def made_periodic(self, images: Images, edges: Matching | None = None) -> "Graph":
+        """With these images. By default, two edges match if one translation moves both ends."""
         return replace(self, images=images, edge_matching=edges or self._match_edges(images))
 
     def _match_edges(self, images: Images) -> Matching:

@@ -79,7 +79,7 @@ class MeshGraph:
                 of_dofs = matching.images
                 masters, shifts = of_dofs.masters[::size] // size, of_dofs.shifts[::size]
                 images = Images(halo.partition, masters, shifts, of_dofs.up)
-                self._graph = self._graph.with_images(images)
+                self._graph = self._graph.made_periodic(images)
         else:
             G = transfers.create_derivative(dofs, nodes)
             ends = G.local.indices.reshape(-1, 2)
@@ -87,7 +87,7 @@ class MeshGraph:
             barriers = np.zeros(len(ends), bool)
             self._graph = Graph(G.halo, G.halo.extend(x), dofs.partition, ends, barriers)
             if matching is not None:
-                self._graph = self._graph.with_images(
+                self._graph = self._graph.made_periodic(
                     matching.of_potentials(nodes).images, matching
                 )
             self._edge_curls = dofs.halo.total(curls)

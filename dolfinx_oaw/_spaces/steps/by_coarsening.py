@@ -151,7 +151,7 @@ def _matched(coarse: Graph, fine: Graph, clusters: Clusters) -> Graph:
     masters, shifts = (
         each[clusters.is_root] for each in (images.of_masters(clusters.roots), images.shifts)
     )
-    return coarse.with_images(Images(coarse.vertices, masters, shifts, images.up))
+    return coarse.made_periodic(Images(coarse.vertices, masters, shifts, images.up))
 
 
 def _keeps_faces(graph: Graph, clusters: Clusters) -> bool:

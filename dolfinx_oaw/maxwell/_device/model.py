@@ -160,9 +160,8 @@ class Model:
     def wave_terminal(self, port: int) -> WaveTerminal:
         """That of a port, by its place."""
         if not isinstance(terminal := self._terminals[self._face_of[port]], WaveTerminal):
-            raise ValueError(
-                f"ports[{port}] is a lumped or Floquet port, which has no computed mode."
-            )
+            kind = "Floquet" if isinstance(terminal, FloquetTerminal) else "lumped"
+            raise ValueError(f"ports[{port}] is a {kind} port, which has no mode to compute.")
         return terminal
 
     def has_impedance(self, port: int) -> bool:

@@ -74,11 +74,18 @@ class _Oscillating(Wanted):
         return distance * (2 * self._k0 + distance)
 
 
-def _frozen(model: Model, frequency: float) -> Pencil:
+def _frozen_modes(
+    model: Model, frequency: float, wanted: Wanted
+) -> tuple[np.ndarray, list[ModeReport]]:
     band = model.volume.band(frequency)
     surfaces, (K, M) = model.surface_terms(band), model.volume.stiffness_and_mass(band)
     A = Family.join([Family.of([K], np.ones((1, 1))), *surfaces]).matrix(0) if surfaces else K
-    return create_pencil(model.volume.levels(band), A, M)
+    pencil, options = (
+        create_pencil(model.volume.levels(band), A, M),
+        options_of(model.volume.problem(band)),
+    )
+    del A, K, M
+    return find_modes(pencil, wanted, options, reports_added=len(model.hierarchy) == 1)
 
 
 def _tangent(model: Model, k: complex) -> Pencil:
@@ -92,12 +99,10 @@ def _tangent(model: Model, k: complex) -> Pencil:
     return create_pencil(model.volume.levels(band), tangent.matrix(0), tangent.matrix(1))
 
 
-def _projected(pencil: Pencil, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """k and the modes in the span of some rows, by rising frequency."""
+def _projected(pencil: Pencil, X: np.ndarray) -> np.ndarray:
+    """The wavenumbers of the modes in the span of some rows."""
     small = (products(pencil.comm, X, np.array([*map(A.apply, X)])) for A in (pencil.A, pencil.M))
-    values, Y = pencil.comm.bcast(scipy.linalg.eig(*small))
-    order = np.argsort((k := np.sqrt(values)).real)
-    return k[order], Y[:, order].T @ X
+    return np.sqrt(pencil.comm.bcast(scipy.linalg.eigvals(*small)))
 
 
 def _followed(
@@ -110,7 +115,7 @@ def _followed(
         if not 0.2 * first.real < centre.real < 5 * first.real:
             break
         pencil = _tangent(model, centre)
-        k = _projected(pencil, X)[0]
+        k = _projected(pencil, X)
         # A step on the modes as they are needs no solve.
         if abs(k.mean() / centre - 1) > _CLUSTER:
             continue
@@ -122,7 +127,7 @@ def _followed(
         k, X = np.sqrt(block.values + 0j)[order], block.X[order] + 0j
         if abs(k.mean() / centre - 1) <= _SETTLED:
             for i in np.flatnonzero(np.abs(k / centre - 1) > _SETTLED):
-                others = _projected(_tangent(model, k[i]), X)[0]
+                others = _projected(_tangent(model, k[i]), X)
                 k[i] = others[np.abs(others - k[i]).argmin()]
             return k, X
     raise RuntimeError(_LOST.format(_HERTZ * first.real))
@@ -139,11 +144,8 @@ def _iterated(
     model: Model, near: float, wanted: _Oscillating
 ) -> tuple[np.ndarray, np.ndarray, list[ModeReport]]:
     """Frozen modes are followed from the nearest out, until the next cannot come any nearer."""
-    options = options_of(model.volume.problem(model.volume.band(near)))
     for more in (3, wanted.count + 6, 2 * wanted.count + 20):
-        X, reports = find_modes(
-            _frozen(model, near), replace(wanted, count=wanted.count + more), options
-        )
+        X, reports = _frozen_modes(model, near, replace(wanted, count=wanted.count + more))
         k, before = np.sqrt(reports[-1].values + 0j), wanted.distances(reports[-1].values)
         X, done = X + 0j, np.zeros(0, int)
         for group in _clusters(k):
@@ -193,13 +195,12 @@ def find_resonances(model: Model, count: int, near: float | None, tolerance: flo
     band = model.volume.band(_HERTZ if near is None else near)
     wanted = _Oscillating(count, None if near is None else band.k0[0] ** 2, tolerance)
     model.volume.warn_of_gain(band)
-    options = options_of(model.volume.problem(band))
     if dependent:
         k, X, reports = _iterated(model, band.frequencies[0], wanted)
     else:
-        X, reports = find_modes(_frozen(model, band.frequencies[0]), wanted, options)
+        X, reports = _frozen_modes(model, band.frequencies[0], wanted)
         k = np.sqrt(reports[-1].values + 0j)
-    options.warn_of_unused()
+    options_of(model.volume.problem(band)).warn_of_unused()
     order = np.argsort(k.real, kind="stable")
     k, X = k[order], X[order]
     if dependent:
@@ -207,8 +208,8 @@ def find_resonances(model: Model, count: int, near: float | None, tolerance: flo
             M = model.volume.stiffness_and_mass(model.volume.band(frequency))[1]
             X[i] /= np.sqrt(abs(model.comm.allreduce(np.vdot(X[i], M.apply(X[i])))))
     model.volume.check_resolution(model.volume.band(_HERTZ * k[-1].real))
-    # Round-off leaves a mode that loses nothing some loss, of either sign.
-    is_lossy = np.abs(k.imag) > 1e-13 * k.real
+    # A mode that loses nothing is left some loss or gain by round-off and the tolerance.
+    is_lossy = (k.imag > 1e-13 * k.real) | (k.imag < -tolerance * k.real)
     quality = np.divide(k.real, 2 * k.imag, out=np.full(len(k), np.inf), where=is_lossy)
     levels = [replace(r, values=_HERTZ * np.sqrt(r.values[order])) for r in reports]
     return Resonances(_HERTZ * k.real, quality, create_modes(model.volume.levels(band), X), levels)

@@ -248,6 +248,14 @@ def test_a_mixed_space_needs_a_target():
     check_against_dense(problem, a, m, 3, 18.0)
 
 
+def test_ranks_without_cells_have_the_modes_too():
+    hierarchy = oaw.MeshHierarchy(skew_cell(2, 1), 4)
+    a, m, _ = forms(hierarchy.meshes[-1], has_walls=False)
+    problem = oaw.MultiscaleEigenproblem(a, m, hierarchy, periodic=bloch(2))
+    for target in (None, 400):
+        check_against_dense(problem, a, m, 2, target)
+
+
 def test_bad_requests_are_refused_on_every_rank():
     a, m, bcs = forms(shuffled_mesh(2, 2))
     problem, V = oaw.MultiscaleEigenproblem(a, m, bcs=bcs), a.arguments()[0].ufl_function_space()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from dolfinx import mesh
 from scipy.constants import epsilon_0, mu_0, speed_of_light
 from scipy.optimize import newton
 
@@ -119,6 +120,22 @@ def test_a_device_follows_its_wavevector():
     for k in (0.5, 2.0):
         cell.wavevector[0] = k
         assert device.resonances(1).frequencies == pytest.approx(HERTZ * k)
+
+
+def test_a_foil_is_refused_by_name():
+    domain = rectangle().meshes[0]
+    strip = np.sort(mesh.locate_entities(domain, 1, lambda x: np.isclose(x[0], 0.4)))
+    tags = mesh.meshtags(domain, 1, strip, np.ones(len(strip), np.int32))
+    hierarchy, foil = (
+        oaw.MeshHierarchy(domain, 1, facet_tags=tags),
+        {1: maxwell.skin_impedance(6e7, thickness=1e-5, sides=2)},
+    )
+    with pytest.raises(
+        ValueError, match="A resonance cannot have a sheet of skin_impedance inside"
+    ):
+        maxwell.Device(hierarchy, sheets=foil).resonances(1, 1e8)
+    with pytest.raises(ValueError, match="A periodic cell cannot have a sheet of skin_impedance"):
+        maxwell.Device(hierarchy, sheets=foil, periodic=oaw.Periodic([(1, 0)]))
 
 
 def test_a_periodic_face_is_no_wall_in_any_group():

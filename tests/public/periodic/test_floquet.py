@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import mesh
 from scipy.constants import speed_of_light
 
 import dolfinx_oaw as oaw
@@ -127,6 +128,28 @@ def test_a_resistive_sheet_before_a_wall_absorbs_as_a_line_does():
     )
 
 
+def test_a_lumped_port_in_an_array_launches_a_wave_each_way():
+    domain = grating().meshes[0]
+    strip = np.sort(mesh.locate_entities(domain, 1, lambda x: np.isclose(x[1], 0.6)))
+    ends = [
+        np.sort(mesh.locate_entities(domain, 1, lambda x, y=y: np.isclose(x[1], y)))
+        for y in (0, 1.2)
+    ]
+    facets, values = (
+        np.concatenate([*ends, strip]),
+        np.repeat([1, 2, 3], [*map(len, (*ends, strip))]),
+    )
+    tags = mesh.meshtags(
+        domain, 1, facets[np.argsort(facets)], values[np.argsort(facets)].astype(np.int32)
+    )
+    ports = [maxwell.LumpedPort({3: "+x"}, 1.6 * 376.730313), *orders(0)]
+    S = maxwell.Device(
+        oaw.MeshHierarchy(domain, 1, facet_tags=tags), ports, periodic=LINE, degree=3
+    ).s_matrix(0.2 * F)
+    # Three equal lines in parallel.
+    assert np.abs(S) == pytest.approx((2 - np.eye(3)) / 3, abs=1e-4)
+
+
 def test_a_periodic_device_is_refined_and_estimated():
     options = {"eps_r": {2: 4.0}, "periodic": LINE, "incidence": (0.3, 0)}
     device = maxwell.Device(grating(2), orders(0), **options).refined(
@@ -168,7 +191,7 @@ def test_ports_that_do_not_fit_the_cell_are_refused_on_every_rank():
     for call, message in (
         (device.s_matrix, "one isotropic medium"),
         (device.far_field, "no far field"),
-        (device.mode, "no computed mode"),
+        (device.mode, "no mode to compute"),
         (lambda f: device.resonances(1, f), r"port '2:TM\(0,0\)' has a mode whose admittance"),
         (lambda _: FloquetPort(1, "s"), "'TE' or 'TM'"),
         (lambda _: FloquetPort(1, order=(1, 2, 3)), "two integers"),

@@ -219,6 +219,14 @@ def test_faces_that_differ_are_refused_on_every_rank(dim):
         periodic_wave(shuffled_mesh(3, 3), ("P", 1)).problem(None, periodic=bloch(1))
 
 
+def test_ranks_without_cells_have_no_faces():
+    hierarchy, periodic = oaw.MeshHierarchy(skew_cell(2, 1), 3), bloch(2)
+    case = periodic_wave(hierarchy.meshes[-1], ("N1curl", 2))
+    check_components(
+        case, case.problem(hierarchy, periodic=periodic, petsc_options=TIGHT), "galerkin"
+    )
+
+
 def test_bad_cells_are_refused():
     for translations in (
         [],
