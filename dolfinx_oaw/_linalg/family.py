@@ -28,10 +28,15 @@ class LowRank:
     factor: csr_array
     core: np.ndarray
     reader: csr_array
+    less: tuple[tuple[complex, Matrix], ...] = ()
+    """Sparse terms that are taken from it, with their weights."""
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """Collective."""
-        return self.factor @ (self.core @ self.comm.allreduce(self.reader.T @ x))
+        image = self.factor @ (self.core @ self.comm.allreduce(self.reader.T @ x))
+        for weight, term in self.less:
+            image -= weight * term.apply(x)
+        return image
 
 
 def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
@@ -50,7 +55,8 @@ class Family:
     Here B = vectors @ sources[i] and F = vectors @ factors[i]. The pattern of the first term must
     hold those of all others of its size. A larger term is a *border*: it has further unknowns,
     which follow each rank's others. For a Bloch wave, ``duals`` take the place of ``vectors``
-    wherever those are transposed.
+    wherever those are transposed. The terms with a number in ``damping`` are no part of a member:
+    they keep its sparse ``matrix`` regular, and its ``update`` takes them back.
     """
 
     terms: list[Matrix]
@@ -60,6 +66,7 @@ class Family:
     factors: np.ndarray
     cores: np.ndarray
     duals: csr_array | None = None
+    damping: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, terms: list[Matrix], weights: np.ndarray) -> "Family":
@@ -75,6 +82,7 @@ class Family:
         def beside(columns: list[csr_array]) -> csr_array:
             return csr_array(hstack([csr_array((height, 0)), *(c for c in columns if c.shape[1])]))
 
+        starts = np.cumsum([0, *(len(part.terms) for part in parts)]).tolist()
         has_duals = any(part.duals is not None for part in parts)
         return cls(
             [term for part in parts for term in part.terms],
@@ -84,6 +92,7 @@ class Family:
             block_diagonal([part.factors for part in parts]),
             block_diagonal([part.cores for part in parts]),
             beside([part.readers for part in parts]) if has_duals else None,
+            tuple(n + q for n, part in zip(starts, parts, strict=False) for q in part.damping),
         )
 
     @property
@@ -127,7 +136,8 @@ class Family:
         F, G = (
             csr_array(each @ csr_array(self.factors[i])) for each in (self.vectors, self.readers)
         )
-        return LowRank(self.terms[0].comm, F, self.cores[i], G)
+        less = tuple((self.weights[i, q], self.terms[q]) for q in self.damping)
+        return LowRank(self.terms[0].comm, F, self.cores[i], G, less)
 
     def apply(self, i: int, x: np.ndarray) -> np.ndarray:
         """Its whole matrix times a vector."""

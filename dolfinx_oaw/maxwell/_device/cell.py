@@ -22,8 +22,12 @@ from dolfinx_oaw.maxwell._device.balance import Readings
 from dolfinx_oaw.maxwell._device.volume import Band
 from dolfinx_oaw.maxwell._ports.floquet import FloquetFace, Lattice
 from dolfinx_oaw.maxwell._surfaces import count_at_ridges
+from dolfinx_oaw.maxwell._traces import Traces
 
 Incidence = tuple[float, float]
+# Without its ports a cell can resonate, so multigrid sees a weak sheet in their place. Its
+# admittance is this many times k₀² h, less than any evanescent wave's on dofs that are h apart.
+_DAMPING = 0.1
 
 
 def checked_incidence(incidence: object, dim: int) -> Incidence:
@@ -103,8 +107,9 @@ def folded(family: Family, unfixed: np.ndarray, dofs: Constraints) -> Family:
 class FloquetTerminal:
     """The Floquet ports of one face."""
 
-    def __init__(self, face: FloquetFace, free: np.ndarray, cell: Cell) -> None:
+    def __init__(self, face: FloquetFace, traces: Traces, free: np.ndarray, cell: Cell) -> None:
         self.face, self._free, self._cell, self.surfaces = face, free, cell, [face.surface]
+        self._mass = traces.mass(face.surface, free, free)
 
     def medium(self, band: Band) -> tuple[complex, complex]:
         """ε and μ at one frequency. Not collective."""
@@ -128,7 +133,8 @@ class FloquetTerminal:
         roots = np.sqrt(Y[:count]) * is_open
         sources, cores = np.eye(size, count) * roots, np.diag(1j * Y)
         parts = sources[None], np.eye(size)[None], cores[None]
-        family = Family([], np.zeros((1, 0)), vectors, *parts, vectors.conj())
+        damping = 1j * _DAMPING * face.spacing * band.k0[:, None] ** 2
+        family = Family([self._mass], damping, vectors, *parts, vectors.conj(), (0,))
         powers = np.diag(np.where(is_open, Y[:count] / np.abs(Y[:count]), 1))[None]
         return family, Readings(roots[None], np.full((1, count), np.nan + 0j), powers, 0 * powers)
 

@@ -121,7 +121,7 @@ class Model:
                     "other kind of port has."
                 )
             face = FloquetFace(self.hierarchy, self.V, waves, self._cell.lattice)
-            terminal = FloquetTerminal(face, self._jumps.free, self._cell)
+            terminal = FloquetTerminal(face, self._traces, self._jumps.free, self._cell)
         else:
             facets = _forms.facets_of(self.hierarchy, _forms.tags_of(self.hierarchy, "facet", port))
             if self._cell is not None and self._cell.touches(facets):
@@ -282,7 +282,7 @@ class Model:
                 # The schemes take sparse matrices, so the rest of the system becomes a source.
                 (x,) = self._member(band, systems).solve(columns=[port])
                 source = source - condensed.update.apply(x[: len(source)])
-                # With no port in it, a periodic cell's matrix can be near a resonance.
+                # With no port in it, a periodic cell's matrix would amplify the error of that.
                 known = scale * x if self._floquet else None
             problem = self.volume.problem(band)
             solution = solve_system(problem, family.matrix(0), scale * source, known)

@@ -99,7 +99,11 @@ class PlaneWaves:
 
 
 class FloquetFace:
-    """The facets of some Floquet ports with one group. Collective."""
+    """The facets of some Floquet ports with one group. Collective.
+
+    Attributes:
+        spacing: About the distance between its dofs.
+    """
 
     def __init__(
         self,
@@ -125,10 +129,15 @@ class FloquetFace:
         self.surface = Surface(V.mesh, _forms.facets_of(hierarchy, self.group.tags))
         self.cell_tags = _materials.distinct_tags(hierarchy, self.surface.entities[:, 0])[0]
         self._check_shape()
+        count, degree = (
+            self.surface.comm.allreduce(len(self.surface.facets)),
+            V.element.basix_element.degree,
+        )
+        self.spacing = (lattice.area / count) ** (1 / (dim - 1)) / degree
         self._field, self._wavevector = (_forms.constant(V, np.zeros(3)) for _ in range(2))
         phase = ufl.exp(-1j * ufl.dot(self._wavevector, spatial(ufl.SpatialCoordinate(V.mesh))))
         integrand = ufl.inner(phase * self._field, spatial(ufl.TestFunction(V)))
-        self._form = self.surface.compile(integrand, degree=2 * V.element.basix_element.degree + 4)
+        self._form = self.surface.compile(integrand, degree=2 * degree + 4)
 
     def _check_shape(self) -> None:
         (x, _, weights), lattice, comm = self.surface.quadrature, self._lattice, self.surface.comm

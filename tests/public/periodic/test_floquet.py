@@ -65,6 +65,12 @@ def test_the_field_of_an_empty_cell_is_the_incident_wave():
     assert "Floquet, TM of order (0, 0)" in repr(device)
 
 
+def test_a_cell_that_would_resonate_between_its_ports_is_transparent():
+    device = maxwell.Device(box(SIZES, (1, 1, 12), 1), ENDS[::2], periodic=CELL, degree=3)
+    assert np.abs(device.s_matrix(F / 1.2) + 1 - np.eye(2)).max() < 1e-6
+    assert norm(device.solve(F / 1.2).u) == pytest.approx(np.sqrt(0.6), rel=1e-5)
+
+
 def test_the_orders_of_a_lossless_grating_sum_to_one():
     options = {"eps_r": {2: 4.0, 3: 2.0}, "periodic": LINE, "degree": 2, "incidence": (0.3, 0)}
     device = maxwell.Device(grating(2), orders(0, -1, 1, -2, 2), **options)
