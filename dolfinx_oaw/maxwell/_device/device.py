@@ -72,7 +72,7 @@ class Device:
             frequency that return them. Other cells are vacuum.
         mu_r: Relative permeabilities, likewise.
         degree: The degree of the N1curl element.
-        periodic: The cell that the device repeats. Its faces are no walls, even in such a group.
+        periodic: The cell that the device repeats. Its faces are no walls, in any group.
         incidence: θ and φ in radians, which give Floquet ports the wavevector at each frequency.
             θ is from their normal, in the first one's medium; φ is from the first translation
             towards the second.

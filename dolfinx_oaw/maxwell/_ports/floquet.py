@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from itertools import product
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -129,15 +131,21 @@ class FloquetFace:
         self.surface = Surface(V.mesh, _forms.facets_of(hierarchy, self.group.tags))
         self.cell_tags = _materials.distinct_tags(hierarchy, self.surface.entities[:, 0])[0]
         self._check_shape()
-        count, degree = (
-            self.surface.comm.allreduce(len(self.surface.facets)),
-            V.element.basix_element.degree,
-        )
+        degree, facets = V.element.basix_element.degree, self.surface.facets
+        count = self.surface.comm.allreduce(len(facets))
         self.spacing = (lattice.area / count) ** (1 / (dim - 1)) / degree
         self._field, self._wavevector = (_forms.constant(V, np.zeros(3)) for _ in range(2))
         phase = ufl.exp(-1j * ufl.dot(self._wavevector, spatial(ufl.SpatialCoordinate(V.mesh))))
         integrand = ufl.inner(phase * self._field, spatial(ufl.TestFunction(V)))
-        self._form = self.surface.compile(integrand, degree=2 * degree + 4)
+        self._form = self.surface.compile(integrand, degree=2 * degree + self._ring_degree())
+
+    def _ring_degree(self) -> int:
+        """That of a polynomial which follows the evanescent orders across the largest facet."""
+        mesh = self._V.mesh
+        sizes = mesh.h(mesh.topology.dim - 1, self.surface.facets)
+        size = mesh.comm.allreduce(sizes.max(initial=0.0), MPI.MAX)
+        phases = np.minimum(size * np.linalg.norm(self._lattice.reciprocal, axis=1), 2 * np.pi)
+        return 4 + 4 * int(np.ceil((_RINGS + 1) * phases.sum() / 8))
 
     def _check_shape(self) -> None:
         (x, _, weights), lattice, comm = self.surface.quadrature, self._lattice, self.surface.comm
