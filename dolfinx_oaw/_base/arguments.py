@@ -29,3 +29,9 @@ def check_tolerance(tolerance: object) -> None:
     """Refuse anything but a non-negative number."""
     if not isinstance(tolerance, Real) or not float(tolerance) >= 0:
         raise ValueError(f"tolerance must be a non-negative number, not {tolerance!r}.")
+
+
+def check_prefix(prefix: str) -> None:
+    """Refuse an empty prefix for PETSc's options."""
+    if not prefix:
+        raise ValueError("petsc_options_prefix must not be empty.")

@@ -9,6 +9,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from dolfinx_oaw._assembly.checks import check_problem
+from dolfinx_oaw._base.arguments import check_prefix
 from dolfinx_oaw._ksp.assembled import AssembledProblem
 from dolfinx_oaw._ksp.preconditioner import attach_multigrid, has_multigrid
 from dolfinx_oaw._ksp.supervised import Supervised, is_supervised
@@ -74,8 +75,7 @@ class LinearProblem:
         entity_maps: Sequence[Any] | None = None,
         hierarchy: MeshHierarchy | None = None,
     ) -> None:
-        if not petsc_options_prefix:
-            raise ValueError("petsc_options_prefix must not be empty.")
+        check_prefix(petsc_options_prefix)
         prefix, bcs = petsc_options_prefix, as_list(bcs)
         given = Options(prefix, petsc_options).given()
         is_ours = "pc_type" not in given

@@ -13,7 +13,7 @@ from dolfinx_oaw._assembly.checks import check_eigenproblem
 from dolfinx_oaw._assembly.forms import Forms
 from dolfinx_oaw._assembly.inputs import Inputs
 from dolfinx_oaw._base import progress
-from dolfinx_oaw._base.arguments import check_integer
+from dolfinx_oaw._base.arguments import check_integer, check_prefix
 from dolfinx_oaw._base.tables import counted, number, table
 from dolfinx_oaw._eigenmodes.search import ModeReport, create_pencil, find_modes
 from dolfinx_oaw._eigenmodes.wanted import Wanted
@@ -101,8 +101,7 @@ class MultiscaleEigenproblem:
         jit_options: dict | None = None,
     ) -> None:
         V, bcs = check_eigenproblem(a, m, hierarchy), as_list(bcs)
-        if not petsc_options_prefix:
-            raise ValueError("petsc_options_prefix must not be empty.")
+        check_prefix(petsc_options_prefix)
         levels = create_levels(hierarchy, V, bcs, bloch=bloch_of(periodic))
         self._inputs, self._has_hierarchy = Inputs(a + m, bcs, levels, periodic), bool(hierarchy)
         self._options = Options(petsc_options_prefix, petsc_options)

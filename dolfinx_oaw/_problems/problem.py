@@ -13,7 +13,7 @@ from dolfinx_oaw._assembly.forms import Forms
 from dolfinx_oaw._assembly.inputs import Inputs
 from dolfinx_oaw._assembly.load import Load
 from dolfinx_oaw._base import blas, progress
-from dolfinx_oaw._base.arguments import check_integer, check_tolerance
+from dolfinx_oaw._base.arguments import check_integer, check_prefix, check_tolerance
 from dolfinx_oaw._base.messages import warn
 from dolfinx_oaw._base.scalars import check_scalar_type
 from dolfinx_oaw._base.sharing import zero_function
@@ -104,8 +104,7 @@ class MultiscaleProblem:
     ) -> None:
         self._scheme_type = _choose(scheme, method)
         V = check_problem(a, L, hierarchy, u)
-        if not petsc_options_prefix:
-            raise ValueError("petsc_options_prefix must not be empty.")
+        check_prefix(petsc_options_prefix)
         bcs = as_list(bcs)
         if num_levels is not None:
             check_integer("num_levels", num_levels, 1)
